@@ -1,0 +1,53 @@
+"""Effective rate of fading links with short codewords and a queueing constraint.
+
+The names below are the whole public interface. Each is imported on first use, so that `fbljax --help`
+answers without loading JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fbljax._version import __version__ as __version__
+
+_HOMES = {
+    "GaussLaguerre": "model.rules",
+    "NoFading": "model.fading",
+    "Rayleigh": "model.fading",
+    "average_error": "analysis.rates",
+    "coding_rate": "analysis.rates",
+    "effective_rate": "analysis.rates",
+    "error_probability": "analysis.rates",
+    "ideal_effective_rate": "analysis.rates",
+    "load": "files.results",
+    "optimal_eps": "analysis.optima",
+    "optimal_rate": "analysis.optima",
+    "plot": "files.plots",
+    "sweep": "sweeps.study",
+}
+__all__ = sorted(_HOMES)
+
+if TYPE_CHECKING:
+    from fbljax.analysis.optima import optimal_eps as optimal_eps
+    from fbljax.analysis.optima import optimal_rate as optimal_rate
+    from fbljax.analysis.rates import average_error as average_error
+    from fbljax.analysis.rates import coding_rate as coding_rate
+    from fbljax.analysis.rates import effective_rate as effective_rate
+    from fbljax.analysis.rates import error_probability as error_probability
+    from fbljax.analysis.rates import ideal_effective_rate as ideal_effective_rate
+    from fbljax.files.plots import plot as plot
+    from fbljax.files.results import load as load
+    from fbljax.model.fading import NoFading as NoFading
+    from fbljax.model.fading import Rayleigh as Rayleigh
+    from fbljax.model.rules import GaussLaguerre as GaussLaguerre
+    from fbljax.sweeps.study import sweep as sweep
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fbljax' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"fbljax.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Effective rate, optima, power policies, delay targets and queue simulation."""

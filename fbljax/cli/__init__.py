@@ -1,0 +1,1 @@
+"""The `fbljax` command: axis and unit syntax, tables and progress."""

@@ -1,0 +1,1 @@
+"""Traces in; tables, arrays and plots out."""

@@ -1,0 +1,1 @@
+"""The equations of the model: coding rate, service schemes and fading laws."""

@@ -1,0 +1,91 @@
+"""The name, unit and range of every numeric parameter. Needs NumPy only, so the command can check early."""
+
+import math
+import reprlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+RATE_UNITS = "bit/channel use"
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter. `low` and `high` are allowed values unless `exclusive`; infinity never is."""
+
+    long_name: str
+    units: str
+    low: float
+    high: float = math.inf
+    exclusive: bool = False
+    whole: bool = False
+    hint: str = ""
+
+    def admits(self, value: Any) -> Any:
+        """Which elements are in range. Works on NumPy and on traced arrays."""
+        if self.exclusive:
+            inside = (value > self.low) & (value < self.high)
+        else:
+            inside = (value >= self.low) & (value <= self.high) & (value < math.inf)
+        return inside & (value % 1 == 0) if self.whole else inside
+
+    @property
+    def range(self) -> str:
+        kind = "an integer" if self.whole else "a finite number"
+        if self.high == math.inf:
+            return f"{kind} {'>' if self.exclusive else '>='} {self.low:g}"
+        if self.exclusive:
+            return f"a number strictly between {self.low:g} and {self.high:g}"
+        return f"{'an integer' if self.whole else 'a number'} from {self.low:g} to {self.high:g}"
+
+
+# The order here is the order of a sweep's dimensions.
+PARAMETERS = {
+    "theta": Parameter("QoS exponent", "1/bit", 0),
+    "delay": Parameter("delay bound", "blocks", 0, exclusive=True),
+    "violation": Parameter("delay violation probability", "1", 0, 1, exclusive=True),
+    "arrival_rate": Parameter("arrival rate", RATE_UNITS, 0, exclusive=True),
+    "m": Parameter("coherence block length", "channel uses", 1),
+    "snr_db": Parameter("mean SNR", "dB", -200, 200),
+    "snr": Parameter(
+        "mean SNR", "1", 1e-20, 1e20, hint="snr is a linear ratio; for decibels use snr_db (--snr-db)"
+    ),
+    "eps": Parameter("block error probability", "1", 0, 1, exclusive=True),
+    "rate": Parameter("fixed rate", RATE_UNITS, 0),
+    "codewords": Parameter("codewords per block", "1", 1, whole=True),
+    "shape": Parameter("Nakagami shape", "1", 0.5, 1e4),
+    "k": Parameter("Rician K-factor", "1", 0, 1e4, hint="k is a linear ratio; for decibels use k_db (--k-db)"),
+    "k_db": Parameter("Rician K-factor", "dB", -200, 40),
+    "sigma_db": Parameter("shadowing standard deviation", "dB", 0.01, 20),
+    "branches": Parameter("receive branches", "1", 1, 1024, whole=True),
+}
+
+
+def checked(name: str, value: Any) -> np.ndarray:
+    """`value` as a float64 array, or a ValueError naming the parameter, the value and the range."""
+    parameter = PARAMETERS[name]
+    try:
+        array = np.asarray(value)
+        numeric = array.dtype.kind in "iufO" or array.dtype.name == "bfloat16"
+        array = array.astype(np.float64, copy=False) if numeric and value is not None else None
+    except (TypeError, ValueError, OverflowError):
+        array = None
+    if array is None:
+        raise ValueError(f"{name} = {reprlib.repr(value)} is not numeric: it must be {parameter.range}")
+    with np.errstate(invalid="ignore"):
+        inside = parameter.admits(array)
+    if not inside.all():
+        bad = array[~inside].flat[0]
+        hint = f". Note that {parameter.hint}" if parameter.hint and bad <= 0 else ""
+        raise ValueError(f"{name} = {bad:.12g} is out of range: it must be {parameter.range}{hint}")
+    return array
+
+
+def one_of(**candidates: Any) -> str:
+    """The name of the one candidate that is not None."""
+    given = [name for name, value in candidates.items() if value is not None]
+    if len(given) != 1:
+        found = f"got {' and '.join(given)}" if given else "got none"
+        raise ValueError(f"give exactly one of {' and '.join(candidates)}: {found}")
+    return given[0]

@@ -1,0 +1,1 @@
+"""Quadrature, root finding and special functions. Nothing here knows of radio."""

@@ -1,0 +1,1 @@
+"""From axes to a plan of tiles, to a run, to a Dataset."""
