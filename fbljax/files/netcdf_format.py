@@ -1,0 +1,65 @@
+"""NetCDF-4: the Dataset as it is, with a checksum on every array."""
+
+import errno
+import math
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from fbljax.files.results import Progress
+from fbljax.files.versions import check_version, parsing
+from fbljax.sweeps.labels import FORMAT_VERSION
+
+_CHUNK_VALUES = 2**17
+
+
+def write(ds: xr.Dataset, path: Path, progress: Progress) -> None:
+    encoding, size = {}, 2**15 * (1 + len(ds.variables))  # room for the descriptions
+    for name, variable in ds.variables.items():
+        if variable.dtype.kind in "fib" and variable.ndim > 0:
+            chunk = _chunk(variable.shape)
+            encoding[name] = {"_FillValue": None, "fletcher32": True, "chunksizes": chunk}
+            count = math.prod(
+                math.ceil(whole / part) for whole, part in zip(variable.shape, chunk, strict=True)
+            )
+            size += count * (math.prod(chunk) * variable.dtype.itemsize + 1024)
+    _check_room(path, size)
+    stamped = ds.drop_encoding().assign_attrs(format_version=FORMAT_VERSION)
+    stamped.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+
+
+def _chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Whole trailing axes and an even share of the next, so that little of the file is padding."""
+    chunk: list[int] = []
+    for length in reversed(shape):
+        parts = math.ceil(length / max(1, _CHUNK_VALUES // math.prod(chunk)))
+        chunk.insert(0, math.ceil(length / parts))
+    return tuple(chunk)
+
+
+def _check_room(path: Path, size: int) -> None:
+    """Find out first: HDF5 cannot close a file on a full disk, and then crashes the process."""
+    if hasattr(os, "posix_fallocate"):  # which also knows of quotas and size limits
+        try:
+            with path.open("wb") as file:
+                os.posix_fallocate(file.fileno(), 0, size)
+            return
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+    if shutil.disk_usage(path.parent).free < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+def read(path: Path) -> xr.Dataset:
+    with parsing("NetCDF-4"):
+        opened = xr.open_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False)
+    with opened:
+        check_version(opened.attrs.get("format_version"))
+        with parsing("NetCDF-4"):
+            ds = opened.load().drop_encoding()
+    ds.attrs = {key: v.item() if isinstance(v, np.generic) else v for key, v in ds.attrs.items()}
+    return ds
