@@ -1,0 +1,64 @@
+"""Turn the flags that describe a link into the library's arguments.
+
+Parsing loads no JAX, so that mistakes are reported at once. Objects that need JAX come back as functions that
+make them.
+"""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import fbljax
+from fbljax.cli.axes import flag, parse_axis
+
+_LAWS = {"rayleigh": "Rayleigh", "none": "NoFading"}
+_OPTIMISED = ("eps", "rate")
+
+
+def require_one(**flags: object) -> None:
+    """Exactly one of these flags must be given."""
+    given = [flag(name) for name, value in flags.items() if value is not None and value is not False]
+    if len(given) != 1:
+        *most, last = map(flag, flags)
+        raise ValueError(
+            f"give exactly one of {', '.join(most)} and {last}: got {' and '.join(given) or 'none'}"
+        )
+
+
+def parse_parameters(**texts: str | None) -> dict[str, np.ndarray | str]:
+    """Each parameter that was given, as its values or "optimal"."""
+    parsed: dict[str, np.ndarray | str] = {}
+    for name, text in texts.items():
+        if text is None:
+            continue
+        word = text.strip().lower()
+        if name in _OPTIMISED and word.isalpha() and word not in ("nan", "inf"):
+            if word != "optimal":
+                raise ValueError(f"{flag(name)} {text!r} is not understood: give numbers or the word optimal")
+            parsed[name] = word
+        else:
+            parsed[name] = parse_axis(name, text)
+    return parsed
+
+
+def parse_fading(text: str) -> Callable[[], Any]:
+    law = _LAWS.get(text.strip().lower())
+    if law is None:
+        raise ValueError(f"--fading {text!r} is not a fading law: choose from {', '.join(_LAWS)}")
+    return lambda: getattr(fbljax, law)()
+
+
+def parse_rule(text: str) -> Callable[[], Any]:
+    word = text.strip().lower()
+    if word == "accurate":
+        return lambda: None
+    if found := re.fullmatch(r"gauss-laguerre:(-?\d{1,18})", word):
+        return lambda: fbljax.GaussLaguerre(int(found[1]))
+    raise ValueError(f"--rule {text!r} is not a rule: give accurate, or gauss-laguerre:N for N nodes")
+
+
+def parameter_name(text: str) -> str:
+    """`snr_db`, whether it was typed as in Python or as a flag."""
+    return text.strip().lower().removeprefix("--").replace("-", "_")

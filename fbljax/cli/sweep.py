@@ -1,0 +1,101 @@
+"""`fbljax sweep`."""
+
+import math
+from typing import Annotated, Any
+
+import typer
+
+import fbljax
+from fbljax.cli import options
+from fbljax.cli.terminal import progress, say, writing
+
+EPILOG = """\b
+An AXIS is one of these, or several joined by commas:
+  200             one value
+  200,500,1000    a list
+  -10:2:30        START:STEP:STOP as in MATLAB; 1:4 steps by 1
+  lin:0:1:11      11 evenly spaced values from 0 to 1
+  log:1e-4:1:40   40 values from 1e-4 to 1, evenly spaced in the logarithm
+
+\b
+Examples:
+  # One point
+  fbljax sweep --theta 0.01 --m 200 --snr-db 10 --eps 1e-3
+  # The best error probability at each SNR, saved and drawn
+  fbljax sweep --theta 0,0.001,0.01 --m 1000 --snr-db -10:2:30 \\
+      --eps optimal --out r.csv --plot r.png
+  # The best fixed rate, and what one more dB would add
+  fbljax sweep --theta log:1e-4:1:9 --m 200 --snr-db 10 \\
+      --rate optimal --gradient snr-db
+"""
+
+
+def sweep(
+    theta: options.Theta,
+    m: options.M,
+    snr_db: options.SnrDb = None,
+    snr: options.Snr = None,
+    eps: options.Eps = None,
+    rate: options.Rate = None,
+    ideal: options.Ideal = False,
+    codewords: options.Codewords = "1",
+    fading: options.Fading = "rayleigh",
+    clip: options.Clip = False,
+    log_term: options.LogTerm = False,
+    rule: options.Rule = "accurate",
+    gradient: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAMES", help="Add derivatives by these parameters, such as snr-db,m."),
+    ] = None,
+    out: options.Out = None,
+    plot: options.Plot = None,
+) -> None:
+    """Compute the effective rate over a grid of parameters.
+
+    The effective rate is the most traffic that the link carries, in bits per complex channel use, while the
+    chance of more than q bits waiting falls as exp(-theta q).
+
+    Give --theta, --m, one of --snr-db and --snr, and one of --eps, --rate and --ideal. Every combination of
+    their values is computed.
+    """
+    from fbljax.cli import link
+    from fbljax.files import plot_layout, results
+
+    link.require_one(snr_db=snr_db, snr=snr)
+    link.require_one(eps=eps, rate=rate, ideal=ideal)
+    parameters: dict[str, Any] = link.parse_parameters(
+        theta=theta, m=m, snr_db=snr_db, snr=snr, eps=eps, rate=rate, codewords=codewords
+    )
+    make_fading, make_rule = link.parse_fading(fading), link.parse_rule(rule)
+    names = [link.parameter_name(name) for text in gradient or () for name in text.split(",")]
+    axes = {name: values for name, values in parameters.items() if not isinstance(values, str)}
+    if out is not None:
+        results.check_savable(out, math.prod(values.size for values in axes.values()))
+    if plot is not None:
+        plot_layout.check_plottable(plot, axes)
+
+    with progress("Computing") as report:
+        ds = fbljax.sweep(
+            **parameters,
+            ideal=ideal,
+            fading=make_fading(),
+            clip=clip,
+            log_term=log_term,
+            rule=make_rule(),
+            gradient=list(dict.fromkeys(names)),
+            progress=report,
+        )
+
+    from fbljax.cli.table import table
+
+    # Files first: a reader that closes the pipe early must not cost the user their results.
+    if out is not None:
+        with writing(), progress("Writing") as report:
+            results.save(ds, out, report)
+    if plot is not None:
+        with writing():
+            fbljax.plot(ds, plot)
+    with writing():
+        print(table(ds, saved=out is not None), flush=True)
+    for path in filter(None, (out, plot)):
+        say(f"wrote {path}")
