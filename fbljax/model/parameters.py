@@ -55,7 +55,9 @@ PARAMETERS = {
     "rate": Parameter("fixed rate", RATE_UNITS, 0),
     "codewords": Parameter("codewords per block", "1", 1, whole=True),
     "shape": Parameter("Nakagami shape", "1", 0.5, 1e4),
-    "k": Parameter("Rician K-factor", "1", 0, 1e4, hint="k is a linear ratio; for decibels use k_db (--k-db)"),
+    "k": Parameter(
+        "Rician K-factor", "1", 0, 1e4, hint="k is a linear ratio; for decibels use k_db (--k-db)"
+    ),
     "k_db": Parameter("Rician K-factor", "dB", -200, 40),
     "sigma_db": Parameter("shadowing standard deviation", "dB", 0.01, 20),
     "branches": Parameter("receive branches", "1", 1, 1024, whole=True),

@@ -1,0 +1,72 @@
+"""Averages over the fading at one operating point, and the effective rate built from them."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from fbljax.analysis.link import Link
+from fbljax.model.fading import Atoms, Continuous, Discrete
+from fbljax.model.policies import Policy
+from fbljax.model.rules import GaussLaguerre, laguerre_nodes
+from fbljax.model.schemes import Scheme
+from fbljax.numerics.quadrature import Effort, Scaled, integrate, negligible_depth, weighted_sum
+
+_UNDERFLOW_DEPTH = 700.0
+
+
+def atoms_of(link: Link) -> Atoms | None:
+    """The gains to sum over, if the law or the rule is discrete."""
+    dtype = link.log_snr.dtype
+    if isinstance(link.fading, Discrete):
+        return Atoms(*(jnp.asarray(part, dtype) for part in link.fading.atoms()))
+    if isinstance(link.rule, GaussLaguerre) and isinstance(link.fading, Continuous):
+        u, log_weights = (jnp.asarray(part, dtype) for part in laguerre_nodes(link.rule.n))
+        log_weights = log_weights + link.fading.log_density(u)
+        return Atoms(u, log_weights - weighted_sum(Scaled(log_weights, jnp.ones_like(u)), 1).log())
+    return None
+
+
+def _effort(law: Continuous, scheme: Scheme, policy: Policy, pieces: bool, refinement: int) -> Effort:
+    if pieces:
+        effort = Effort(96, 32, 3)
+    elif law.is_broad() and scheme.codewords is None:
+        effort = Effort(64, 16, 2)
+    else:
+        effort = Effort(128, 48, 3)
+    return Effort(effort.nodes * refinement, effort.scan * refinement, effort.passes + refinement - 1)
+
+
+def _weighted(f: Partial, law: Continuous, policy: Policy, u: Array) -> Scaled:
+    exponent, factor = f(policy.received(u), u)
+    return Scaled(exponent + law.log_density(u), factor)
+
+
+def average(f: Partial, link: Link, policy: Policy) -> Scaled:
+    """E[f(x, u)], where u = ln z and x = ln g. `f` has no features but those of the link's scheme."""
+    atoms = atoms_of(link)
+    if atoms is not None:
+        exponent, factor = f(policy.received(atoms.log_gains), atoms.log_gains)
+        return weighted_sum(Scaled(exponent + atoms.log_weights, factor), 1)
+    law, (frozen, frozen_policy) = link.fading, lax.stop_gradient((link, policy))
+    depth = jnp.full_like(link.log_snr, negligible_depth(link.log_snr))
+    outline = frozen.fading.outline(depth)
+    low = jnp.minimum(outline.low, frozen_policy.flat_below(frozen.scheme) - depth / outline.tail_slope - 3)
+    high = frozen.fading.outline(_UNDERFLOW_DEPTH + frozen.scheme.rise()).high
+    breaks = policy.breaks(link.scheme, frozen.fading)
+    effort = _effort(law, link.scheme, policy, bool(breaks), link.rule.refinement)
+    return integrate(Partial(_weighted, f, law, policy), low, high, breaks, effort)
+
+
+def _either_form(scheme: Scheme, gentle: Array, x: Array, u: Array) -> Scaled:
+    mild, steep = scheme.forms(gentle)
+    return Scaled(jnp.where(gentle, 0, steep.log_excess(x)), jnp.where(gentle, mild.deficit(x), 1))
+
+
+def rate_under(link: Link, policy: Policy) -> Array:
+    """The effective rate with a given power policy."""
+    centre = jnp.zeros_like(link.log_snr) + link.fading.log_mean()
+    frozen, frozen_policy, centre = lax.stop_gradient((link.scheme, policy, centre))
+    gentle = frozen.is_gentle(frozen_policy.received(centre))
+    mean = average(Partial(_either_form, link.scheme, gentle), link, policy)
+    shift = jnp.where(gentle, 0, jnp.maximum(mean.exponent, frozen.log_floor()))
+    return link.scheme.effective_rate(gentle, Scaled(shift, mean.factor * jnp.exp(mean.exponent - shift)))

@@ -1,0 +1,72 @@
+"""The normal approximation to the best coding rate on a Gaussian channel."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from fbljax.numerics.special import LN2, by_precision, log, log1p, log_expm1
+from fbljax.numerics.trees import pytree, static
+
+LOWEST_LOG_SNR = -80.0  # stands in for "no such point" among landmarks on the axis of ln g
+
+
+def _snr(log_snr: Array) -> Array:
+    return jnp.exp(jnp.minimum(log_snr, by_precision(log_snr, 300.0, 40.0)))
+
+
+def capacity(log_snr: Array) -> Array:
+    """log2(1 + g) from ln g, which is −inf for a silent or dead channel."""
+    beyond = jnp.maximum(log_snr - by_precision(log_snr, 300.0, 40.0), 0)
+    return (log1p(_snr(log_snr)) + beyond) / LN2
+
+
+def root_dispersion(log_snr: Array) -> Array:
+    """sqrt(V), with V = g(2+g)/(1+g)². Held just above zero, where its derivatives would overflow."""
+    g = _snr(log_snr)
+    t = g / (1 + g)
+    return jnp.sqrt(jnp.maximum(t * (2 - t), by_precision(g, 1e-60, 1e-16)))
+
+
+@pytree
+class Code:
+    """Codewords of `length` = m/L complex channel uses. `backoff` is Q⁻¹(eps) throughout."""
+
+    length: Array
+    log_term: bool = static(False)
+
+    @property
+    def bonus(self) -> Array:
+        """The third-order term, in bits per channel use."""
+        return log(2 * self.length) / (2 * LN2 * self.length) if self.log_term else 0 * self.length
+
+    def _centre(self, log_snr: Array) -> Array:
+        return capacity(log_snr) + self.bonus if self.log_term else capacity(log_snr)
+
+    def _spread(self, log_snr: Array) -> Array:
+        return root_dispersion(log_snr) * (1 / (LN2 * jnp.sqrt(self.length)))
+
+    def rate(self, log_snr: Array, backoff: Array) -> Array:
+        """r = log2(1+g) − sqrt(V/length)·Q⁻¹(eps)·log2(e), and zero at g = 0."""
+        return jnp.where(log_snr == -jnp.inf, 0, self._centre(log_snr) - self._spread(log_snr) * backoff)
+
+    def backoff(self, log_snr: Array, rate: Array) -> Array:
+        """The inverse of `rate`. Nothing is decoded at g = 0."""
+        backoff = (self._centre(log_snr) - rate) / self._spread(log_snr)
+        return jnp.clip(jnp.where(log_snr == -jnp.inf, -jnp.inf, backoff), -1e6, 1e6)
+
+    def worst_log_snr(self, backoff: Array) -> Array:
+        """ln g at which the rate is lowest: there (1+g)²·((1+g)² − 1) = backoff²/length."""
+        k = jnp.maximum(backoff, 0) ** 2 / self.length
+        w = 2 * k / (1 + jnp.sqrt(1 + 4 * k))
+        return jnp.maximum(log(w / (1 + jnp.sqrt(1 + w))), LOWEST_LOG_SNR)
+
+    def log_snr_beyond(self, rate: Array, backoff: Array | float) -> Array:
+        """About the ln g that carries `rate`: above it for a positive backoff, below it for a negative one.
+
+        Solves the rate equation with V replaced by its upper bound min(2·ln(1+g), 1).
+        """
+        k = backoff / jnp.sqrt(self.length)
+        nats = jnp.abs(rate - self.bonus) * LN2
+        root = jnp.sqrt(k * k / 2 + nats)
+        weak = jnp.where(k > 0, root + k / 2**0.5, nats / (root - k / 2**0.5 + 1e-30)) ** 2
+        nats = jnp.where(k > 0, jnp.minimum(weak, nats + k), jnp.maximum(weak, nats + k))
+        return jnp.maximum(log_expm1(nats), LOWEST_LOG_SNR)

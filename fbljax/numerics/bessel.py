@@ -1,0 +1,55 @@
+"""Logarithms of gamma and Bessel functions, differentiable in their order as well as their argument."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from numpy.polynomial import Polynomial
+
+from fbljax.numerics.special import LOG_SQRT_2PI, by_precision, log, polynomial
+
+_STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
+
+
+@jax.jit
+def log_gamma_constant(n: Array) -> Array:
+    """ln(nⁿ·e⁻ⁿ/Γ(n)), without the cancellation of its terms at large n."""
+    large = jnp.maximum(n, 10)
+    stirling = log(large) / 2 - LOG_SQRT_2PI - polynomial(1 / large**2, _STIRLING) / large
+    return jnp.where(n > 10, stirling, n * (log(n) - 1) - lax.lgamma(n))
+
+
+@cache
+def _debye_polynomials(count: int) -> list[list[float]]:
+    """U_k(p)/p^k of Debye's expansion, as polynomials in p², for k = 1..count (DLMF 10.41.9)."""
+    p, u, table = Polynomial([0, 1]), Polynomial([1]), []
+    for k in range(1, count + 1):
+        u = p**2 * (1 - p**2) * u.deriv() / 2 + ((1 - 5 * p**2) * u).integ() / 8
+        table.append(u.coef[k::2].tolist())
+    return table
+
+
+@jax.jit
+def log_hyp0f1(n: Array, w: Array) -> Array:
+    """ln 0F1(; n; w) = ln(Γ(n)·w^((1−n)/2)·I_(n−1)(2·sqrt(w))), for n >= 1 and w >= 0."""
+    switch, terms, orders = by_precision(w, (200.0, 42, 9), (25.0, 16, 4))
+    small = w < switch
+    near, far = jnp.where(small, w, 0), jnp.where(small, switch, w)
+
+    steps = jnp.arange(terms, dtype=w.dtype)
+    ratios = 1 / ((steps + 1) * (n[..., None] + steps))
+    series = jnp.ones_like(near)
+    for j in reversed(range(terms)):
+        series = 1 + series * near * ratios[..., j]
+
+    order = n - 1
+    radius = jnp.sqrt(order * order + 4 * far)
+    inverse = 1 / radius
+    debye = jnp.zeros_like(far)
+    for coefficients in reversed(_debye_polynomials(orders)):
+        debye = (debye + polynomial((order * inverse) ** 2, coefficients)) * inverse
+    # ln Γ(n) is merged into the other terms, which it nearly cancels.
+    exponent = radius - n + log(n) - order * log((order + radius) / (2 * n)) - log_gamma_constant(n)
+    scale = jnp.where(small, series, (1 + debye) * jnp.sqrt(inverse))
+    return log(scale) + jnp.where(small, 0, exponent - LOG_SQRT_2PI)

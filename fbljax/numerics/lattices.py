@@ -1,0 +1,76 @@
+"""Rules shared by many integrands, whose node count is decided at run time.
+
+They hand out nodes a block at a time, so that a loop of variable length can use them without recompiling.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fbljax.numerics.quadrature import gauss_legendre
+from fbljax.numerics.special import by_precision, log1p
+
+BLOCK = 32
+_PANEL = 16
+
+
+def trapezoid_step(sharpness: Array) -> Array:
+    """The step at which the trapezoid rule resolves exp(n·x − eˣ) for n up to `sharpness`.
+
+    Its relative error is 2·|Γ(n + 2πi/step)|/Γ(n), which this keeps near 1e-11 (1e-6 in float32).
+    """
+    base, growth = by_precision(sharpness, (12.0, 6.8), (6.5, 5.2))
+    return 2 * jnp.pi / (base + growth * jnp.sqrt(sharpness))
+
+
+class Trapezoid(NamedTuple):
+    """Equal steps in t, with x = t − exp(knee − t): the steps grow doubly exponentially below the knee."""
+
+    first: Array
+    step: Array
+    knee: Array
+    blocks: Array
+
+    @classmethod
+    def over(cls, low: Array, knee: Array, high: Array, step: Array) -> "Trapezoid":
+        knee = jnp.maximum(knee, low)
+        first, last = knee - log1p(knee - low), jnp.maximum(high, knee) + jnp.exp(jnp.minimum(knee - high, 0))
+        blocks = jnp.ceil(((last - first) / step + 1) / BLOCK)
+        return cls(first, (last - first) / (blocks * BLOCK - 1), knee, blocks.astype(jnp.int32))
+
+    def block(self, index: Array) -> tuple[Array, Array]:
+        t = self.first + self.step * (index * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)).astype(
+            self.step.dtype
+        )
+        stretch = jnp.exp(self.knee - t)
+        return t - stretch, self.step * (1 + stretch)
+
+
+class Panels(NamedTuple):
+    """Gauss-Legendre panels. Each piece between two edges is cut into equal ones."""
+
+    starts: Array
+    widths: Array
+    ends: Array  # how many panels there are up to the end of each piece
+    blocks: Array
+
+    @classmethod
+    def over(cls, low: Array, knee: Array, high: Array, step: Array, edges: list[Array]) -> "Panels":
+        """As accurate as `Trapezoid.over`, for integrands that are smooth only between the edges."""
+        high = jnp.maximum(high, low)
+        points = jnp.sort(jnp.clip(jnp.stack([low, knee - 6, knee, high, *edges]), low, high))
+        starts, lengths = points[:-1], jnp.diff(points)
+        widest = 9 * step * jnp.where(points[1:] <= knee, jnp.where(points[1:] <= knee - 6, 10, 2), 1)
+        counts = jnp.ceil(lengths / widest)
+        ends = jnp.cumsum(counts).astype(jnp.int32)
+        return cls(starts, lengths / jnp.maximum(counts, 1), ends, -(-ends[-1] * _PANEL // BLOCK))
+
+    def block(self, index: Array) -> tuple[Array, Array]:
+        nodes, weights = (jnp.asarray(part, self.starts.dtype) for part in gauss_legendre(_PANEL))
+        panel = index * (BLOCK // _PANEL) + jnp.arange(BLOCK // _PANEL, dtype=jnp.int32)
+        begins = jnp.concatenate([jnp.zeros(1, jnp.int32), self.ends[:-1]])
+        inside = (begins <= panel[:, None]) & (panel[:, None] < self.ends)
+        offsets = self.starts + self.widths * (panel[:, None] - begins).astype(nodes.dtype)
+        start, width = (jnp.where(inside, part, 0).sum(1, keepdims=True) for part in (offsets, self.widths))
+        return (start + width * nodes).ravel(), (width * weights).ravel()
