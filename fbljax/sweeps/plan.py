@@ -1,0 +1,171 @@
+"""Cutting a grid into chunks and tiles.
+
+The parameters fall into three groups: those that move the quadrature nodes (batch), the rest of the scheme
+(rows) and the channel (columns). Flattening each group makes the grid three-dimensional. A *chunk* is a box
+of the grid that is also a box of this flat form: the unit of storage and of work for a cluster. A *tile* is
+the part of a chunk that one kernel call computes. The cut depends on the specification alone, so every way
+of running a sweep gives the same numbers.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fbljax.analysis.link import Options
+from fbljax.model.fading import Continuous, Discrete
+from fbljax.model.rules import GaussLaguerre
+from fbljax.sweeps.spec import Spec, Task
+
+Shape = tuple[int, int, int]
+Box = tuple[slice, slice, slice]
+
+_SCHEME = ("theta", "m", "eps", "rate", "codewords")
+_MOST_ROWS, _MOST_COLUMNS = 2048, 2048
+_TILES_IN_A_CHUNK = 16
+
+
+class Method(NamedTuple):
+    """How a variant is computed, and the points in a tile that keep its working memory small."""
+
+    product: bool
+    points: int
+
+
+def pointwise(task: Task, options: Options) -> Method:
+    nodes = 512
+    if isinstance(options.fading, Discrete):
+        nodes = max(options.fading.size, 4)
+    return Method(False, max(2 ** (15 if task.optimise else 17) // nodes, 2))
+
+
+def _method(task: Task, options: Options) -> Method:
+    product = (
+        isinstance(options.fading, Continuous)
+        and not isinstance(options.rule, GaussLaguerre)
+        and not (task.optimise and options.scheme.is_bumpy(options.clip, options.log_term, None))
+    )
+    if not product:
+        return pointwise(task, options)
+    if task.optimise:
+        return Method(True, 2**21 // options.scheme.lattice[2])
+    return Method(True, 2**17 if options.scheme.has_breaks(options.clip) else 2**18)
+
+
+def _even(length: int, most: int) -> int:
+    """The length of equal parts, as few as possible, none longer than `most`."""
+    return -(-length // -(-length // max(most, 1)))
+
+
+def _slab(sizes: list[int], most: int) -> list[int]:
+    """The largest box within `most` points that is contiguous in C order."""
+    extents: list[int] = []
+    for size in reversed(sizes):
+        extents.insert(0, _even(size, most))
+        most = most // size
+    return extents
+
+
+def _tile_shape(chunk: Shape, points: int) -> Shape:
+    rows = _even(chunk[1], min(_MOST_ROWS, points // min(chunk[2], 128)))
+    columns = _even(chunk[2], min(_MOST_COLUMNS, points // rows))
+    # A thin tile still holds a matrix of nodes for each of its rows and columns.
+    return (
+        _even(chunk[0], points // (rows * columns + min(points // 64, 16 * (rows + columns)))),
+        rows,
+        columns,
+    )
+
+
+class Chunk(NamedTuple):
+    index: tuple[int, ...]  # in the grid of chunks, along `Plan.dims`
+    variant: int
+    box: Box  # in the flat form
+    region: dict[str, slice]  # the same points along the dimensions
+
+
+@dataclass(frozen=True)
+class Plan:
+    spec: Spec
+    groups: tuple[tuple[str, ...], ...]
+    methods: list[Method]  # one a variant
+    extents: dict[str, int]  # of a chunk along each dimension; the options first, then group by group
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.extents)
+
+    @property
+    def chunk_counts(self) -> tuple[int, ...]:
+        sizes = self.spec.sizes
+        return tuple(-(-sizes[name] // extent) for name, extent in self.extents.items())
+
+    def flat_shape(self, lengths: dict[str, int]) -> Shape:
+        batch, rows, columns = (math.prod(lengths.get(name, 1) for name in group) for group in self.groups)
+        return batch, rows, columns
+
+    def flat_index(self, names: tuple[str, ...], index: dict[str, int]) -> int:
+        sizes, flat = self.spec.sizes, 0
+        for name in names:
+            flat = flat * sizes.get(name, 1) + index.get(name, 0)
+        return flat
+
+    def chunk(self, index: tuple[int, ...]) -> Chunk:
+        sizes = self.spec.sizes
+        starts = {name: i * extent for (name, extent), i in zip(self.extents.items(), index, strict=True)}
+        lengths = {name: min(extent, sizes[name] - starts[name]) for name, extent in self.extents.items()}
+        firsts = [self.flat_index(group, starts) for group in self.groups]
+        batch, rows, columns = (
+            slice(a, a + n) for a, n in zip(firsts, self.flat_shape(lengths), strict=True)
+        )
+        region = {name: slice(start, start + lengths[name]) for name, start in starts.items()}
+        return Chunk(index, self.flat_index(tuple(self.spec.labels), starts), (batch, rows, columns), region)
+
+    def chunks(self) -> Iterator[Chunk]:
+        return map(self.chunk, np.ndindex(self.chunk_counts))
+
+    def tile_shape(self, variant: int) -> Shape:
+        return _tile_shape(self.flat_shape(self.extents), self.methods[variant].points)
+
+    def tiles(self, chunk: Chunk) -> Iterator[Box]:
+        sides = (
+            [slice(start, min(start + length, side.stop)) for start in range(side.start, side.stop, length)]
+            for side, length in zip(chunk.box, self.tile_shape(chunk.variant), strict=True)
+        )
+        return ((batch, rows, columns) for batch, rows, columns in itertools.product(*sides))
+
+    def values(self, variant: int, indices: list[np.ndarray]) -> list[dict[str, np.ndarray]]:
+        """The parameters of each group at these flat indices."""
+        spec, groups = self.spec, []
+        for group, flat in zip(self.groups, indices, strict=True):
+            axes = [spec.numbers[name].reshape(-1) for name in group]
+            picks = np.unravel_index(flat, [axis.size for axis in axes]) if group else ()
+            groups.append({name: axis[i] for name, axis, i in zip(group, axes, picks, strict=True)})
+        groups[2] |= {
+            name: np.full(indices[2].shape, x) for name, x in spec.variants[variant].constants.items()
+        }
+        return groups
+
+
+def make_plan(spec: Spec) -> Plan:
+    names = [name for name, x in spec.numbers.items() if name != "codewords" or x.ndim or x != 1]
+    rows = [name for name in names if name in _SCHEME]
+    columns = [name for name in names if name not in _SCHEME]
+    batch = []
+    if any(spec.task.scheme.has_breaks(variant.options.clip) for variant in spec.variants):
+        batch, rows = [name for name in rows if name != "theta"], ["theta"]
+
+    methods = [_method(spec.task, variant.options) for variant in spec.variants]
+    sizes = spec.sizes
+    lengths = [{name: sizes[name] for name in group if name in sizes} for group in (batch, rows, columns)]
+    room = _TILES_IN_A_CHUNK * max(min(method.points for method in methods), 256)
+    limits = [room, room, max(min(_MOST_COLUMNS, room // 16), room // math.prod(lengths[1].values()))]
+    extents: dict[str, int] = {}
+    for group, limit in zip(reversed(lengths), reversed(limits), strict=True):
+        slab = _slab(list(group.values()), min(limit, room // math.prod(extents.values())))
+        extents = dict(zip(group, slab, strict=True)) | extents
+    extents = {name: 1 for name in spec.labels if name in sizes} | extents
+    return Plan(spec, (tuple(batch), tuple(rows), tuple(columns)), methods, extents)

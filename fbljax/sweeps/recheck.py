@@ -1,0 +1,91 @@
+"""A sweep's check on itself: a few of its points again, one by one, with twice the nodes, in float64."""
+
+import itertools
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fbljax.model.rules import Accurate
+from fbljax.sweeps.plan import Plan
+from fbljax.sweeps.run import Arrays, Tally, compute_points
+
+_CORNERS, _INTERIOR, _BATCH = 64, 8, 8
+_SMALL_RATE = 1e-3  # errors are relative to |rate| plus this, as in "1e-8 relative + 1e-11"
+_MAIN_RANGE = {
+    "theta": (0, 1),
+    "m": (10, 1e5),
+    "snr_db": (-20, 40),
+    "snr": (1e-2, 1e4),
+    "eps": (1e-9, 0.9),
+    "rate": (1e-3, 12),
+    "codewords": (1, 4),
+}
+_CALLER = 3  # the stack level of the user's call
+
+
+def _sample(plan: Plan) -> list[np.ndarray]:
+    """Flat indices, group by group, of the corners of the grid and of some points inside it."""
+    axes = {name: plan.spec.numbers[name].reshape(-1) for group in plan.groups for name in group}
+    random = np.random.default_rng(0)
+    corners = np.array(list(itertools.product(*(sorted({x.argmin(), x.argmax()}) for x in axes.values()))))
+    inside = random.integers([x.size for x in axes.values()], size=(_INTERIOR, len(axes)))
+    points = np.unique(np.concatenate([random.permutation(corners)[:_CORNERS], inside]), axis=0)
+    index = dict(zip(axes, points.T, strict=True))
+    return [plan.flat_index(group, index) + np.zeros(len(points), int) for group in plan.groups]
+
+
+def _tolerance(plan: Plan, values: Arrays, exact: np.ndarray) -> np.ndarray:
+    if plan.spec.dtype == np.float32:
+        return 1e-3 * np.abs(exact) + 1e-5
+    ranges = [
+        (low <= values[k]) & (values[k] <= high) for k, (low, high) in _MAIN_RANGE.items() if k in values
+    ]
+    return np.where(np.all(ranges, axis=0), 1e-8 * np.abs(exact) + 1e-11, 1e-5 * np.abs(exact) + 1e-9)
+
+
+def recheck(plan: Plan, read: Callable[[tuple[np.ndarray, ...]], np.ndarray]) -> dict[str, float | int | str]:
+    """The attributes that record the error. `read` gives the main result at indices along `plan.dims`."""
+    spec, indices = plan.spec, _sample(plan)
+    task, sizes = spec.task._replace(gradient=()), plan.flat_shape(plan.spec.sizes)
+    errors, scales, excesses, places = [], [], [], []
+    for number, variant in enumerate(spec.variants):
+        batch, rows, columns = plan.values(number, indices)
+        values = batch | rows | columns
+        options = replace(variant.options, rule=Accurate(refinement=2))
+        exact = compute_points(options, values, task, np.dtype(float), _BATCH)[task.main]
+        flat = np.ravel_multi_index((number, *indices), (len(spec.variants), *sizes))
+        got = read(np.unravel_index(flat, [spec.sizes[dim] for dim in plan.dims]) if plan.dims else ())
+        errors.append(np.nan_to_num(np.abs(got - exact), nan=np.inf))
+        scales.append(np.nan_to_num(np.abs(exact)) + _SMALL_RATE)
+        excesses.append(errors[-1] / _tolerance(plan, values, np.nan_to_num(exact)))
+        places.append(", ".join(f"{name} = {x[excesses[-1].argmax()]:.6g}" for name, x in values.items()))
+    return {
+        "checked_points": int(np.size(errors)),
+        "max_absolute_error": float(np.max(errors)),
+        "max_relative_error": float(np.max(np.divide(errors, scales))),
+        "worst_point": places[np.max(excesses, axis=1).argmax()],
+        "accuracy_met": int(np.max(excesses) <= 1),
+    }
+
+
+def warn(attrs: dict, tally: Tally) -> None:
+    """One warning for each kind of trouble."""
+    points = tally["points"]
+    if not attrs["accuracy_met"]:
+        cause = ". The default rule is accurate where this one is not" if "Gauss" in attrs["rule"] else ""
+        warnings.warn(
+            f"the promised accuracy is missed: a finer quadrature rule differs by a relative error of up to "
+            f"{attrs['max_relative_error']:.1e}, worst at {attrs['worst_point']}{cause}",
+            stacklevel=_CALLER,
+        )
+    messages = {
+        "undefined": "have no finite result",
+        "unconverged": "did not converge; `converged` marks them",
+        "negative": "have a negative effective rate, because the coding rate is negative in deep fades. "
+        "clip=True (--clip) counts such rates as zero",
+    }
+    for kind, message in messages.items():
+        if tally[kind]:
+            warnings.warn(f"{tally[kind]:,} of {points:,} points {message}", stacklevel=_CALLER)

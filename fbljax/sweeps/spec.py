@@ -1,0 +1,153 @@
+"""The checked specification of a sweep: its axes, its options, and what to compute at each point."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fbljax.analysis.link import SCHEMES, Options, describe, either
+from fbljax.model.fading import Fading, Rayleigh
+from fbljax.model.parameters import PARAMETERS, checked
+from fbljax.model.schemes import Ideal, Scheme
+
+
+class Task(NamedTuple):
+    """What is computed at each point."""
+
+    scheme: type[Scheme]
+    optimise: bool
+    gradient: tuple[str, ...]
+
+    @property
+    def main(self) -> str:
+        """The result that is differentiated and rechecked."""
+        return "effective_rate"
+
+    @property
+    def results(self) -> tuple[str, ...]:
+        optimum = (f"{self.scheme.parameter}_opt", "converged") if self.optimise else ()
+        return (self.main, *optimum, *(f"grad_{name}" for name in self.gradient))
+
+
+class Variant(NamedTuple):
+    """One combination of the options. `constants` are the parameters of a law that is one of several."""
+
+    options: Options
+    constants: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Spec:
+    """`numbers` and `labels` hold 0-d arrays for scalars and 1-d arrays for axes."""
+
+    task: Task
+    numbers: dict[str, np.ndarray]
+    labels: dict[str, np.ndarray]
+    variants: list[Variant]  # in C order over the axes among the labels
+    dtype: np.dtype
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The dimensions of the result, in order."""
+        return {name: axis.size for name, axis in (self.numbers | self.labels).items() if axis.ndim}
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.sizes.values())
+
+    def dtype_of(self, result: str) -> np.dtype:
+        return np.dtype(bool) if result in ("converged", "feasible") else self.dtype
+
+
+def _require_axis(name: str, axis: np.ndarray) -> np.ndarray:
+    if axis.ndim > 1:
+        raise ValueError(f"{name} has shape {axis.shape}: it must be one value or a flat sequence of values")
+    if not axis.size:
+        raise ValueError(f"{name} is an empty axis: it must have at least one value")
+    ordered = np.sort(axis.ravel())
+    if (repeats := ordered[1:][ordered[1:] == ordered[:-1]]).size:
+        raise ValueError(
+            f"{name} has the value {repeats[0]} more than once: the values of an axis must differ"
+        )
+    return axis
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, int | np.integer | np.bool_):
+        return bool(value)
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
+    return "accurate" if value is None else str(value)
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def _choice(eps: Any, rate: Any, ideal: bool) -> tuple[type[Scheme], bool, dict[str, Any]]:
+    """The scheme, whether its setting is to be optimised, and the setting if not."""
+    given = {name: value for name, value in {"eps": eps, "rate": rate}.items() if value is not None}
+    if len(given) + bool(ideal) != 1:
+        found = " and ".join([*given, *["ideal"] * bool(ideal)]) or "none"
+        raise ValueError(f"give exactly one of eps (variable rate), rate (fixed rate) and ideal: got {found}")
+    if ideal:
+        return Ideal, False, {}
+    [(name, value)] = given.items()
+    if isinstance(value, str) and value != "optimal":
+        raise ValueError(f'{name} = {value!r} is not valid: it must be "optimal" or {PARAMETERS[name].range}')
+    return (SCHEMES[name], True, {}) if isinstance(value, str) else (SCHEMES[name], False, given)
+
+
+def _gradient(names: str | Iterable[str] | None, numbers: dict[str, Any]) -> tuple[str, ...]:
+    names = (names,) if isinstance(names, str) else tuple(() if names is None else names)
+    allowed = [name for name in numbers if not PARAMETERS[name].whole]
+    for name in names:
+        if name not in allowed:
+            raise ValueError(
+                f"gradient = {name!r} is not valid: it must name a real-valued parameter of this sweep, "
+                f"one of {', '.join(allowed)}"
+            )
+    return tuple(dict.fromkeys(names))
+
+
+def _variant(scheme: type[Scheme], choices: dict[str, Any], several_laws: bool) -> Variant:
+    options, parameters = describe(scheme, {}, **choices)
+    if several_laws and any(np.ndim(value) for value in parameters.values()):
+        raise ValueError(
+            f"fading = {choices['fading']} is one of several laws, so its parameters cannot be axes"
+        )
+    return Variant(options, parameters if several_laws else {})
+
+
+def specify(
+    numbers: dict[str, Any], choices: dict[str, Any], *, ideal: bool, gradient: Any, dtype: Any = "float64"
+) -> Spec:
+    """Check the arguments of `sweep`. Nothing the size of the grid is allocated."""
+    scheme, optimise, setting = _choice(numbers["eps"], numbers["rate"], ideal)
+    given = {name: numbers[name] for name in ("theta", "m", "codewords")}
+    given |= either(snr=numbers["snr"], snr_db=numbers["snr_db"]) | setting
+
+    choices = choices | {"fading": Rayleigh() if choices["fading"] is None else choices["fading"]}
+    law = choices["fading"]
+    lists = {name: list(value) if _is_sequence(value) else [value] for name, value in choices.items()}
+    variants = [
+        _variant(scheme, dict(zip(lists, combination, strict=True)), _is_sequence(law))
+        for combination in itertools.product(*lists.values())
+    ]
+    labels = {
+        name: _require_axis(name, np.array([*map(_label, value)] if _is_sequence(value) else _label(value)))
+        for name, value in choices.items()
+    }
+    if isinstance(law, Fading) and law.parameters:
+        given |= law.parameters
+        labels["fading"] = np.array(type(law).__name__)
+
+    axes = {name: checked(name, given[name]) for name in PARAMETERS if name in given}
+    axes = {
+        name: _require_axis(name, x.astype(int if PARAMETERS[name].whole else float))
+        for name, x in axes.items()
+    }
+    return Spec(Task(scheme, optimise, _gradient(gradient, axes)), axes, labels, variants, np.dtype(dtype))

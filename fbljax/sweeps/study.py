@@ -1,0 +1,71 @@
+"""`sweep`: the effective rate over a grid."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from fbljax.model.fading import Fading
+from fbljax.model.rules import GaussLaguerre
+from fbljax.sweeps.dataset import assemble, describe_sweep, require_memory
+from fbljax.sweeps.plan import make_plan
+from fbljax.sweeps.recheck import recheck, warn
+from fbljax.sweeps.run import Tally, run_in_memory
+from fbljax.sweeps.spec import specify
+
+
+def sweep(
+    *,
+    theta: ArrayLike,
+    m: ArrayLike,
+    snr: ArrayLike | None = None,
+    snr_db: ArrayLike | None = None,
+    eps: ArrayLike | str | None = None,
+    rate: ArrayLike | str | None = None,
+    ideal: bool = False,
+    codewords: ArrayLike = 1,
+    fading: Fading | Sequence[Fading] | None = None,
+    power: Any = "constant",
+    clip: bool | Sequence[bool] = False,
+    log_term: bool | Sequence[bool] = False,
+    rule: GaussLaguerre | Sequence[GaussLaguerre | None] | None = None,
+    gradient: str | Sequence[str] = (),
+    progress: Callable[[int, int], None] | None = None,
+) -> xr.Dataset:
+    """The effective rate at every combination of the parameters, in float64 whatever JAX's setting.
+
+    The parameters and their units are those of `effective_rate`. A sequence becomes a dimension, and a
+    scalar a scalar coordinate. A few points are recomputed with a finer rule: the error is in the
+    attributes, and a warning says if it is larger than promised.
+
+    Args:
+        eps, rate, ideal: give one. "optimal" finds the best eps or rate at each point, and adds the
+            variables `eps_opt` or `rate_opt`, and `converged`.
+        gradient: names of parameters. Each adds `grad_<name>`, the derivative of the result by it.
+        progress: called with the points done and their total, as the work goes on.
+
+    Returns:
+        A Dataset with `effective_rate` in bits per complex channel use.
+
+    >>> import fbljax as fbl
+    >>> ds = fbl.sweep(theta=[0, 0.001, 0.01], m=1000, snr_db=0, eps="optimal")
+    >>> ds.effective_rate.values.round(4)
+    array([0.775 , 0.6256, 0.2248])
+    """
+    numbers = {"theta": theta, "m": m, "snr": snr, "snr_db": snr_db, "eps": eps, "rate": rate}
+    choices = {"fading": fading, "power": power, "clip": clip, "log_term": log_term, "rule": rule}
+    spec = specify(numbers | {"codewords": codewords}, choices, ideal=ideal, gradient=gradient)
+    require_memory(spec)
+    plan, total = make_plan(spec), Tally()
+
+    def advance(tally: Tally) -> None:
+        total.update(tally)
+        if progress:
+            progress(total["points"], spec.size)
+
+    advance(Tally())
+    results = run_in_memory(plan, advance)
+    attrs = describe_sweep(spec) | recheck(plan, lambda index: results[spec.task.main][index])
+    warn(attrs, total)
+    return assemble(spec, plan.dims, results, attrs)
