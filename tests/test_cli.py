@@ -1,5 +1,6 @@
 """The command, run in this process except where a fresh process is the point."""
 
+import io
 import os
 import shlex
 import signal
@@ -161,16 +162,23 @@ def test_late_failure_to_write_is_one_message(run, instead_of_sweep, tmp_path):
     assert run(f"{POINT} --out r.csv") == (1, "", "error: cannot write 'r.csv': it is a folder\n")
 
 
-def test_progress_shows_for_long_work_only(run, instead_of_sweep, monkeypatch):
-    instead_of_sweep(lambda progress, **arguments: [progress(done, 4000) for done in (1000, 2000, 4000)])
-    monkeypatch.setattr(terminal, "QUIET_SECONDS", 1e9)
-    assert run(POINT)[2] == ""
-    monkeypatch.setattr(terminal, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(terminal, "LOG_SECONDS", 1e9)
-    assert run(POINT)[2] == "Computing: 25% of 4,000 points\n"
+@pytest.mark.parametrize(("tty", "expected"), [(False, "Computing: 25% of 4,000 points\n"), (True, "25%")])
+def test_progress_shows_for_long_work_only(monkeypatch, tty, expected):
+    stream = io.StringIO()
+    stream.isatty = lambda: tty
+    monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    assert "100%" in run(POINT)[2]
+    for seconds in (1e6, 0.01):
+        assert stream.getvalue() == ""
+        monkeypatch.setattr(terminal, "QUIET_SECONDS", seconds)
+        monkeypatch.setattr(terminal, "LOG_SECONDS", seconds)
+        with terminal.progress("Computing") as report:
+            report(1000, 4000)
+            for _ in range(3000):
+                if seconds > 1 or expected in stream.getvalue():
+                    break
+                time.sleep(0.01)
+    assert expected in stream.getvalue()
 
 
 def test_table_of_a_huge_grid_reads_only_its_ends():

@@ -1,11 +1,11 @@
 """Messages and progress, on standard error."""
 
 import sys
-import time
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
-QUIET_SECONDS = 2.0  # shorter work shows no progress
+QUIET_SECONDS = 2.0  # shorter work shows no bar
 LOG_SECONDS = 10.0  # between lines, where standard error is not a terminal
 
 
@@ -32,31 +32,39 @@ def writing() -> Iterator[None]:
 
 @contextmanager
 def progress(task: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield `report(done, total)`: silent at first, then a bar on a terminal or a line now and then."""
-    due = time.monotonic() + QUIET_SECONDS
-    show: Callable[[int, int], None] | None = None
+    """Yield `report(done, total)`. Long work gets a bar on a terminal, and elsewhere a line now and then.
+
+    A thread does the showing, because nothing is reported while JAX compiles.
+    """
+    latest = (0, 0)
+    finished = threading.Event()
 
     def report(done: int, total: int) -> None:
-        nonlocal due, show
-        if show is not None:
-            show(done, total)
-        elif time.monotonic() >= due and done < total:
-            if sys.stderr.isatty():
-                show = stack.enter_context(_bar(task))
-                show(done, total)
-            elif done:
+        nonlocal latest
+        latest = (done, total)
+
+    def show_lines() -> None:
+        while not finished.wait(LOG_SECONDS):
+            done, total = latest
+            if total:
                 say(f"{task}: {100 * done // total}% of {total:,} points")
-                due = time.monotonic() + LOG_SECONDS
 
-    with ExitStack() as stack:
+    def show_bar() -> None:
+        if finished.wait(QUIET_SECONDS):
+            return
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            row = bar.add_task(task, total=None)
+            while not finished.wait(0.1):
+                done, total = latest
+                bar.update(row, completed=done, total=total if done else None)
+
+    watcher = threading.Thread(target=show_bar if sys.stderr.isatty() else show_lines, daemon=True)
+    watcher.start()
+    try:
         yield report
-
-
-@contextmanager
-def _bar(task: str) -> Iterator[Callable[[int, int], None]]:
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        row = bar.add_task(task)
-        yield lambda done, total: bar.update(row, completed=done, total=total)
+    finally:
+        finished.set()
+        watcher.join()
