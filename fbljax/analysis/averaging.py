@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 from fbljax.analysis.link import Link
 from fbljax.model.fading import Atoms, Continuous, Discrete
 from fbljax.model.policies import Policy
-from fbljax.model.rules import GaussLaguerre, laguerre_nodes
+from fbljax.model.rules import Accurate, GaussLaguerre, laguerre_nodes
 from fbljax.model.schemes import Scheme
 from fbljax.numerics.quadrature import Effort, Scaled, integrate, negligible_depth, weighted_sum
 
@@ -22,7 +22,7 @@ def atoms_of(link: Link) -> Atoms | None:
     if isinstance(link.rule, GaussLaguerre) and isinstance(link.fading, Continuous):
         u, log_weights = (jnp.asarray(part, dtype) for part in laguerre_nodes(link.rule.n))
         log_weights = log_weights + link.fading.log_density(u)
-        return Atoms(u, log_weights - weighted_sum(Scaled(log_weights, jnp.ones_like(u)), 1).log())
+        return Atoms(u, log_weights - weighted_sum(Scaled(log_weights, jnp.ones_like(u))).log())
     return None
 
 
@@ -46,8 +46,9 @@ def average(f: Partial, link: Link, policy: Policy) -> Scaled:
     atoms = atoms_of(link)
     if atoms is not None:
         exponent, factor = f(policy.received(atoms.log_gains), atoms.log_gains)
-        return weighted_sum(Scaled(exponent + atoms.log_weights, factor), 1)
+        return weighted_sum(Scaled(exponent + atoms.log_weights, factor))
     law, (frozen, frozen_policy) = link.fading, lax.stop_gradient((link, policy))
+    assert isinstance(law, Continuous) and isinstance(link.rule, Accurate)
     depth = jnp.full_like(link.log_snr, negligible_depth(link.log_snr))
     outline = frozen.fading.outline(depth)
     low = jnp.minimum(outline.low, frozen_policy.flat_below(frozen.scheme) - depth / outline.tail_slope - 3)

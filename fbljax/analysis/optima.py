@@ -71,7 +71,7 @@ def optimal_eps(
 
     Returns `.eps`, `.effective_rate` in bits per complex channel use, and `.converged`, which is true only
     where the derivative was seen to change sign at the answer. Both numbers can be differentiated. With
-    little or no fading the best eps can be too small for a float: it then reads 0, and the rate is still right.
+    little or no fading the best eps can be too small for a float: it then reads 0, and the rate stays right.
 
     >>> import fbljax as fbl
     >>> best = fbl.optimal_eps(theta=0.001, m=1000, snr_db=0)

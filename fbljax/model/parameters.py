@@ -69,11 +69,12 @@ def checked(name: str, value: Any) -> np.ndarray:
     parameter = PARAMETERS[name]
     try:
         array = np.asarray(value)
-        numeric = array.dtype.kind in "iufO" or array.dtype.name == "bfloat16"
-        array = array.astype(np.float64, copy=False) if numeric and value is not None else None
+        numeric = value is not None and (array.dtype.kind in "iufO" or array.dtype.name == "bfloat16")
+        if numeric:
+            array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError):
-        array = None
-    if array is None:
+        numeric = False
+    if not numeric:
         raise ValueError(f"{name} = {reprlib.repr(value)} is not numeric: it must be {parameter.range}")
     with np.errstate(invalid="ignore"):
         inside = parameter.admits(array)

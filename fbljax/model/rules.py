@@ -51,7 +51,7 @@ def laguerre_nodes(n: int) -> tuple[np.ndarray, np.ndarray]:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Accurate:
-    """The default rule. Sweeps recheck themselves with a higher `refinement`, a factor on every node count."""
+    """The default rule. `refinement` multiplies every node count, for the recheck of a sweep."""
 
     refinement: int = 1
 

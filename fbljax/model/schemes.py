@@ -115,12 +115,12 @@ class Scheme:
         return value
 
     @staticmethod
-    def setting_at(t: Array) -> Array:
+    def setting_at(t: Array, /) -> Array:
         """The setting at the coordinate t in which optimisers search."""
         return t
 
     @staticmethod
-    def value_at(t: Array) -> Array:
+    def value_at(t: Array, /) -> Array:
         """The public parameter at the search coordinate t."""
         raise NotImplementedError
 
@@ -135,6 +135,7 @@ class Scheme:
 
     def _mean_power(self, log_base: Array) -> Array:
         """The mean of base^k over k = 0..L−1, which takes both forms from one codeword to L."""
+        assert self.codewords is not None
         return exprel(self.codewords * log_base) / exprel(log_base)
 
     def deficit(self, x: Array) -> Array:

@@ -47,7 +47,7 @@ def negligible_depth(x: Array) -> float:
     return by_precision(x, 29.0, 15.0)
 
 
-def weighted_sum(terms: Scaled, weights: Array) -> Scaled:
+def weighted_sum(terms: Scaled, weights: Array | float = 1.0) -> Scaled:
     top = lax.stop_gradient(jnp.max(terms.exponent, initial=NOTHING))
     return Scaled(top, jnp.sum(jnp.exp(terms.exponent - top) * terms.factor * weights))
 
@@ -107,4 +107,4 @@ def integrate(f: Partial, low: Array, high: Array, breaks: list[Array], effort: 
     if not breaks:
         return piece(low, high)
     edges = jnp.concatenate([low[None], jnp.clip(jnp.sort(jnp.stack(breaks)), low, high), high[None]])
-    return weighted_sum(jax.vmap(piece)(edges[:-1], edges[1:]), jnp.ones_like(low))
+    return weighted_sum(jax.vmap(piece)(edges[:-1], edges[1:]))

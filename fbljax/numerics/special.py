@@ -51,15 +51,21 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return _log(*primals), tangents[0] / primals[0]
 
 
-@jax.jit
+def _worth_vectorising(x: Array) -> bool:
+    # XLA's float64 logarithm is a scalar library call on a CPU. Ours is faster but slower to compile.
+    return jnp.result_type(x) == jnp.float64 and jnp.shape(x)[-1:] > (1,)
+
+
+_vector_log = jax.jit(_log)
+
+
 def log(x: Array) -> Array:
-    """Natural logarithm. XLA's float64 one is a scalar library call on a CPU; this one vectorises."""
-    return _log(x) if x.dtype == jnp.float64 else jnp.log(x)
+    return _vector_log(x) if _worth_vectorising(x) else jnp.log(x)
 
 
-@jax.jit
 def log1p(x: Array) -> Array:
-    """ln(1 + x) for x > -1, vectorised like `log`."""
+    if not _worth_vectorising(x):
+        return jnp.log1p(x)
     return jnp.where(jnp.abs(x) < 1e-4, x * polynomial(x, [1, -1 / 2, 1 / 3, -1 / 4]), log(1 + x))
 
 

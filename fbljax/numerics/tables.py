@@ -17,7 +17,7 @@ REACH = 8  # lattice points on each side of a maximum
 class Summits(NamedTuple):
     """The lattice index of each function's largest value, and the values within `REACH` of it."""
 
-    index: Array
+    place: Array
     values: Array
 
 
@@ -80,7 +80,7 @@ def interpolate_peak(values: Array) -> Peak:
     offset = lax.fori_loop(
         0, 4, lambda _, s: s - polynomial(s, first) / polynomial(s, second), -first[0] / second[0]
     )
-    # The last term of the interpolation series bounds the next ones; this is its largest size near the centre.
+    # The last term of the interpolation series bounds the next ones. This is its size near the centre.
     value_error = jnp.abs(first[-1]) / (2 * REACH) * float(np.prod(np.arange(REACH) + 0.5) ** 2)
     curvature = polynomial(offset, second)
     offset_error = (jnp.abs(polynomial(offset, first)) + jnp.pi * value_error) / -curvature

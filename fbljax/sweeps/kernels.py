@@ -31,7 +31,7 @@ def _results(task: Task, product: bool, options: Options, values: Values) -> Res
 
 
 def _with_gradient(task: Task, f: Callable[[Values], Results], values: Values) -> Results:
-    """Every point depends on one element of each parameter, so a tangent of ones gives all its derivatives."""
+    """A point depends on one element of each parameter, so a tangent of ones gives every derivative."""
     if not task.gradient:
         return f(values)
 

@@ -4,11 +4,10 @@ Padding repeats the last value of a side, so it changes no result.
 """
 
 import math
-from collections.abc import Hashable
 
 from fbljax.sweeps.plan import Shape
 
-_COMPILED: dict[Hashable, list[Shape]] = {}
+_COMPILED: dict[tuple, list[Shape]] = {}
 
 
 def _roomy(length: int, least: int) -> int:
@@ -16,7 +15,7 @@ def _roomy(length: int, least: int) -> int:
     return max(math.ceil(max(1.1 * length, length + 3) / unit) * unit, least)
 
 
-def padded_shape(kernel: Hashable, need: Shape, swept: list[bool], points: int) -> Shape:
+def padded_shape(kernel: tuple, need: Shape, swept: list[bool], points: int) -> Shape:
     """A shape already compiled for `kernel` that holds `need` without much waste, or else a new, roomy one.
 
     `points` is the size of a full tile. A side that no axis runs along stays at length one.

@@ -81,7 +81,7 @@ def _tile_shape(chunk: Shape, points: int) -> Shape:
 
 
 class Chunk(NamedTuple):
-    index: tuple[int, ...]  # in the grid of chunks, along `Plan.dims`
+    place: tuple[int, ...]  # in the grid of chunks, along `Plan.dims`
     variant: int
     box: Box  # in the flat form
     region: dict[str, slice]  # the same points along the dimensions
