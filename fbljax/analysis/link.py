@@ -85,7 +85,7 @@ def describe(
     if not isinstance(rule, Accurate | GaussLaguerre | None):
         raise ValueError(f"rule = {rule!r} is not valid: it must be None or fbljax.GaussLaguerre(n)")
     numbers = numbers | fading.parameters
-    if isinstance(numbers.get("codewords"), int | float) and numbers["codewords"] == 1:
+    if type(numbers.get("codewords")) in (int, float) and numbers["codewords"] == 1:
         del numbers["codewords"]
     clip, log_term = _flag("clip", clip), _flag("log_term", log_term)
     if log_term and scheme is Ideal:
@@ -116,7 +116,7 @@ def as_arrays(numbers: dict[str, Any]) -> dict[str, Any]:
             arrays[name] = exact.astype(dtype, copy=False)
         if dtype != exact.dtype and not (fits := PARAMETERS[name].admits(arrays[name])).all():
             raise ValueError(
-                f"{name} = {exact[~fits].flat[0]:.17g} leaves its range, {PARAMETERS[name].range}, when "
+                f"{name} = {exact[~fits].flat[0]} leaves its range, {PARAMETERS[name].range}, when "
                 'rounded to float32: call jax.config.update("jax_enable_x64", True) first'
             )
     try:

@@ -214,4 +214,4 @@ class LogNormal(Continuous):
     def outline(self, depth: Array) -> Outline:
         sigma, deviations = self.sigma_db * NEPERS_PER_DB, jnp.sqrt(2 * depth)
         low, high = (sigma * (side * deviations - sigma / 2) for side in (-1, 1))
-        return Outline(low, high, low, jnp.ones_like(low), (1 / sigma + deviations) / sigma)
+        return Outline(low, high, low + sigma, jnp.ones_like(low), (1 / sigma + deviations) / sigma)

@@ -34,8 +34,9 @@ class Trapezoid(NamedTuple):
 
     @classmethod
     def over(cls, low: Array, knee: Array, high: Array, step: Array) -> "Trapezoid":
-        knee = jnp.maximum(knee, low)
-        first, last = knee - log1p(knee - low), jnp.maximum(high, knee) + jnp.exp(jnp.minimum(knee - high, 0))
+        high = jnp.maximum(high, low + step)
+        first = jnp.maximum(low, knee - log1p(jnp.maximum(knee - low, 0)))
+        last = jnp.maximum(high, knee) + jnp.exp(jnp.minimum(knee - high, 0))
         blocks = jnp.ceil(((last - first) / step + 1) / BLOCK)
         return cls(first, (last - first) / (blocks * BLOCK - 1), knee, blocks.astype(jnp.int32))
 

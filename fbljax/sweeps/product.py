@@ -11,7 +11,7 @@ from jax import Array, lax
 from fbljax.analysis.link import Link
 from fbljax.numerics.lattices import BLOCK, Panels, Trapezoid, trapezoid_step
 from fbljax.numerics.quadrature import Scaled, negligible_depth
-from fbljax.numerics.special import by_precision
+from fbljax.numerics.special import by_precision, log1p
 
 _MOST_BLOCKS = 2048 // BLOCK
 _DEEPEST = 700.0
@@ -25,10 +25,9 @@ def _nodes(link: Link, gentle: Array) -> tuple[Trapezoid | Panels, Array]:
     # Ψ is at least the floor and ψ at most the peak, which bounds how deep a fade can matter.
     reach = jnp.minimum(depth + jnp.max(scheme.log_peak() - scheme.log_floor()), _DEEPEST)
     bulk, deep, upper = (law.outline(d) for d in (jnp.full_like(reach, depth), reach, depth + height))
-    knee = jnp.minimum(scheme.flat_below().min(), (log_snr + bulk.knee).min()) - 2
+    knee = jnp.minimum(scheme.flat_below().min(), (log_snr + bulk.knee - log1p(bulk.sharpness) / 2).min()) - 2
     low = jnp.minimum((log_snr + bulk.low).min(), knee - depth / bulk.tail_slope.min())
     low = jnp.maximum(low, (log_snr + deep.low).min())
-    knee = jnp.minimum(knee, (log_snr + deep.knee).min())
     settled = jnp.where(gentle, jnp.inf, scheme.settled_above(depth)).max()
     high = jnp.minimum((log_snr + upper.high).max(), settled)
     whole = log_snr + bulk.high <= high

@@ -1,0 +1,77 @@
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax.tree_util import Partial
+from oracle import assert_close
+from scipy import special as scipy_special
+
+from fbljax.numerics import special
+from fbljax.numerics.bessel import log_hyp0f1
+from fbljax.numerics.lattices import Trapezoid, trapezoid_step
+from fbljax.numerics.roots import Search, find_maximum, find_root, scan_for_maximum
+
+
+@settings(derandomize=True, deadline=None, max_examples=200, database=None)
+@given(st.floats(1e-300, 1e300) | st.floats(0.5, 2))
+def test_log_is_right_to_a_few_ulp(x):
+    assert special.log(jnp.full(2, x))[0] == pytest.approx(np.log(x), rel=1e-15, abs=0)
+
+
+def test_log_at_the_ends_of_its_domain():
+    np.testing.assert_equal(
+        np.array(special.log(jnp.array([0, np.inf, -1, np.nan]))), [-np.inf, np.inf, np.nan, np.nan]
+    )
+
+
+@pytest.mark.parametrize(
+    ("ours", "exact", "points"),
+    [
+        (special.log_q, lambda x: mp.log(mp.ncdf(-x)), [-2, 0, 5, 14.99, 15.01, 26.6, 40, 1e4]),
+        (special.exprel, lambda x: mp.hyp1f1(1, 2, x), [-30, -0.26, -0.24, 0, 1e-9, 0.24, 0.26, 30]),
+        (lambda x: log_hyp0f1(x * 0 + 1, x), lambda x: mp.log(mp.hyp0f1(1, x)), [0, 3, 199, 201, 1e6]),
+        (lambda x: log_hyp0f1(x * 0 + 8, x), lambda x: mp.log(mp.hyp0f1(8, x)), [0, 3, 199, 201, 1e6]),
+    ],
+)
+def test_values_and_two_derivatives_against_mpmath(ours, exact, points):
+    got = jax.jit(jax.vmap(lambda x: (ours(x), *jax.value_and_grad(jax.grad(ours))(x))))(
+        jnp.array(points, float)
+    )
+    with mp.workdps(40):
+        expected = np.array([[float(d) for d in mp.diffs(exact, x, 2)] for x in points]).T
+    assert_close(got, expected, np.array([[1e-11], [1e-10], [1e-8]]) * (np.abs(expected) + 1e-12))
+
+
+@pytest.mark.parametrize("n", [0.5, 1, 10, 400])
+def test_the_trapezoid_error_falls_exponentially_to_what_its_step_promises(n):
+    def error(step):
+        rule = Trapezoid.over(*jnp.array([np.log(n) - 40 / n - 2, -4, np.log(n + 10 * n**0.5 + 40), step]))
+        x, weights = np.concatenate([rule.block(jnp.int32(i)) for i in range(rule.blocks)], axis=1)
+        return abs(weights @ np.exp(n * x - np.exp(x) - scipy_special.gammaln(n)) - 1)
+
+    step = trapezoid_step(jnp.array(float(n)))
+    assert error(step) < 1e-9
+    assert error(step / 2) < 1e-12
+
+
+def test_a_root_is_checked_and_differentiated_implicitly():
+    def cube_root(a):
+        return find_root(Partial(lambda a, x: x**3 - a, a), Search(jnp.array(0.3), 1.0, -10.0, 10.0))
+
+    root = cube_root(8.0)
+    assert root.converged and root.x == pytest.approx(2, rel=1e-13)
+    assert jax.grad(jax.grad(lambda a: cube_root(a).x))(8.0) == pytest.approx(-1 / 144, rel=1e-10)
+    beyond, undefined = cube_root(8000.0), cube_root(np.nan)
+    assert not beyond.converged and beyond.x == 10
+    assert not undefined.converged and np.isnan(undefined.x)
+
+
+def test_a_scan_finds_the_highest_of_several_hills():
+    hills = Partial(lambda x: 2 + jnp.cos(x) / 2 - (x - 2 * np.pi) ** 2 / 1000)
+    search = scan_for_maximum(
+        hills, jnp.array(-8.0), jnp.array(15.0), Search(jnp.array(0.0), 1.0, -20.0, 20.0)
+    )
+    assert find_maximum(hills, search).x == pytest.approx(2 * np.pi, abs=1e-9)
