@@ -10,9 +10,14 @@ from typing import TYPE_CHECKING, Any
 from fbljax._version import __version__ as __version__
 
 _HOMES = {
+    "CustomFading": "model.custom",
+    "Empirical": "model.empirical",
     "GaussLaguerre": "model.rules",
+    "LogNormal": "model.fading",
+    "Nakagami": "model.fading",
     "NoFading": "model.fading",
     "Rayleigh": "model.fading",
+    "Rician": "model.fading",
     "average_error": "analysis.rates",
     "coding_rate": "analysis.rates",
     "effective_rate": "analysis.rates",
@@ -20,24 +25,35 @@ _HOMES = {
     "ideal_effective_rate": "analysis.rates",
     "load": "files.results",
     "optimal_eps": "analysis.optima",
+    "optimal_power": "analysis.optimal_power",
     "optimal_rate": "analysis.optima",
     "plot": "files.plots",
+    "read_trace": "files.traces",
     "sweep": "sweeps.study",
+    "train_policy": "analysis.training",
 }
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
     from fbljax.analysis.optima import optimal_eps as optimal_eps
     from fbljax.analysis.optima import optimal_rate as optimal_rate
+    from fbljax.analysis.optimal_power import optimal_power as optimal_power
     from fbljax.analysis.rates import average_error as average_error
     from fbljax.analysis.rates import coding_rate as coding_rate
     from fbljax.analysis.rates import effective_rate as effective_rate
     from fbljax.analysis.rates import error_probability as error_probability
     from fbljax.analysis.rates import ideal_effective_rate as ideal_effective_rate
+    from fbljax.analysis.training import train_policy as train_policy
     from fbljax.files.plots import plot as plot
     from fbljax.files.results import load as load
+    from fbljax.files.traces import read_trace as read_trace
+    from fbljax.model.custom import CustomFading as CustomFading
+    from fbljax.model.empirical import Empirical as Empirical
+    from fbljax.model.fading import LogNormal as LogNormal
+    from fbljax.model.fading import Nakagami as Nakagami
     from fbljax.model.fading import NoFading as NoFading
     from fbljax.model.fading import Rayleigh as Rayleigh
+    from fbljax.model.fading import Rician as Rician
     from fbljax.model.rules import GaussLaguerre as GaussLaguerre
     from fbljax.sweeps.study import sweep as sweep
 

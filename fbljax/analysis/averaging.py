@@ -6,10 +6,12 @@ from jax.tree_util import Partial
 
 from fbljax.analysis.link import Link
 from fbljax.model.fading import Atoms, Continuous, Discrete
-from fbljax.model.policies import Policy
+from fbljax.model.policies import Optimal, Policy, Threshold
 from fbljax.model.rules import Accurate, GaussLaguerre, laguerre_nodes
 from fbljax.model.schemes import Scheme
+from fbljax.numerics.adaptive import integrate_adaptively
 from fbljax.numerics.quadrature import Effort, Scaled, integrate, negligible_depth, weighted_sum
+from fbljax.numerics.special import by_precision
 
 _UNDERFLOW_DEPTH = 700.0
 
@@ -27,18 +29,33 @@ def atoms_of(link: Link) -> Atoms | None:
 
 
 def _effort(law: Continuous, scheme: Scheme, policy: Policy, pieces: bool, refinement: int) -> Effort:
-    if pieces:
+    if isinstance(policy, Optimal):  # dear to evaluate, and promised to 1e-3 only
+        effort = Effort(48, 32, 4)
+    elif isinstance(policy, Threshold):
+        effort = Effort(96, 32, 4)
+    elif pieces:
         effort = Effort(96, 32, 3)
     elif law.is_broad() and scheme.codewords is None:
         effort = Effort(64, 16, 2)
     else:
-        effort = Effort(128, 48, 3)
+        effort = Effort(160, 48, 3)
     return Effort(effort.nodes * refinement, effort.scan * refinement, effort.passes + refinement - 1)
+
+
+def deepest_gain(like: Array) -> Array:
+    """The lowest u at which a user's function is called."""
+    return jnp.full_like(like, by_precision(like, -150.0, -40.0))
 
 
 def _weighted(f: Partial, law: Continuous, policy: Policy, u: Array) -> Scaled:
     exponent, factor = f(policy.received(u), u)
     return Scaled(exponent + law.log_density(u), factor)
+
+
+def _tilted(law: Continuous, cutoff: Array, u: Array) -> Scaled:
+    """Under the optimal policy, neither ψ nor the power changes faster than z or 1/z."""
+    tilt = jnp.where(u > cutoff, jnp.abs(u - law.log_mean()), 0)
+    return Scaled(jnp.minimum(law.log_density(u) + tilt, 0), jnp.ones_like(u))
 
 
 def average(f: Partial, link: Link, policy: Policy) -> Scaled:
@@ -51,11 +68,22 @@ def average(f: Partial, link: Link, policy: Policy) -> Scaled:
     assert isinstance(law, Continuous) and isinstance(link.rule, Accurate)
     depth = jnp.full_like(link.log_snr, negligible_depth(link.log_snr))
     outline = frozen.fading.outline(depth)
-    low = jnp.minimum(outline.low, frozen_policy.flat_below(frozen.scheme) - depth / outline.tail_slope - 3)
     high = frozen.fading.outline(_UNDERFLOW_DEPTH + frozen.scheme.rise()).high
+
+    integrand = Partial(_weighted, f, law, policy)
+    if not (law.smooth and policy.smooth):
+        deepest = deepest_gain(depth)
+        bulk = jnp.maximum(frozen.fading.outline(depth / 2).low, deepest)
+        edges = jnp.concatenate(
+            [jnp.linspace(deepest, bulk, 24, endpoint=False), jnp.linspace(bulk, high, 48)]
+        )
+        return integrate_adaptively(integrand, edges, policy.jump(), link.rule.refinement)
+
+    low = jnp.minimum(outline.low, frozen_policy.flat_below(frozen.scheme) - depth / outline.tail_slope - 3)
     breaks = policy.breaks(link.scheme, frozen.fading)
     effort = _effort(law, link.scheme, policy, bool(breaks), link.rule.refinement)
-    return integrate(Partial(_weighted, f, law, policy), low, high, breaks, effort)
+    guide = Partial(_tilted, law, policy.cutoff) if isinstance(policy, Optimal) else None
+    return integrate(integrand, low, high, breaks, effort, guide)
 
 
 def _either_form(scheme: Scheme, gentle: Array, x: Array, u: Array) -> Scaled:
@@ -67,7 +95,7 @@ def rate_under(link: Link, policy: Policy) -> Array:
     """The effective rate with a given power policy."""
     centre = jnp.zeros_like(link.log_snr) + link.fading.log_mean()
     frozen, frozen_policy, centre = lax.stop_gradient((link.scheme, policy, centre))
-    gentle = frozen.is_gentle(frozen_policy.received(centre))
+    gentle = frozen.is_gentle(frozen_policy.roughly_received(centre))
     mean = average(Partial(_either_form, link.scheme, gentle), link, policy)
     shift = jnp.where(gentle, 0, jnp.maximum(mean.exponent, frozen.log_floor()))
     return link.scheme.effective_rate(gentle, Scaled(shift, mean.factor * jnp.exp(mean.exponent - shift)))

@@ -1,7 +1,5 @@
 """From the public arguments to a checked description of one link."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbljax.model.fading import NEPERS_PER_DB, Fading, Rayleigh
-from fbljax.model.parameters import PARAMETERS, checked, one_of
+from fbljax.model.fading import NEPERS_PER_DB, Discrete, Fading, Rayleigh
+from fbljax.model.parameters import one_of
 from fbljax.model.rules import Accurate, GaussLaguerre, Rule
 from fbljax.model.schemes import FixedRate, Ideal, Scheme, VariableRate
-from fbljax.numerics.batching import map_broadcast
+from fbljax.numerics.functions import UserFunction, user_function
 from fbljax.numerics.special import log
 from fbljax.numerics.trees import is_traced, pytree, static
 
@@ -30,6 +28,7 @@ class Link:
     log_snr: Array
     fading: Fading
     rule: Rule
+    power_function: Any
     power: str = static("constant")
 
     def with_scheme(self, **changes: Any) -> Self:
@@ -42,11 +41,23 @@ class Options:
 
     fading: Fading
     rule: Rule
+    power_function: UserFunction | None
     scheme: type[Scheme] = static(Ideal)
     fading_names: tuple[str, ...] = static(())
     power: str = static("constant")
     clip: bool = static(False)
     log_term: bool = static(False)
+
+    @property
+    def nodes(self) -> int:
+        """About how many gains one average holds at once."""
+        if isinstance(self.fading, Discrete):
+            return self.fading.size
+        if isinstance(self.rule, GaussLaguerre):
+            return self.rule.n
+        if self.power == "function" or not self.fading.smooth:
+            return 4096
+        return 128 if self.power == "constant" and not self.scheme.has_breaks(self.clip) else 256
 
     def link(self, values: Values) -> Link:
         """The link at these values. One that a solver is to find may be missing."""
@@ -57,7 +68,7 @@ class Options:
         scheme = self.scheme(theta, values["m"], codewords, setting, self.clip, self.log_term)
         log_snr = log(values["snr"]) if "snr" in values else values.get("snr_db", zero) * NEPERS_PER_DB
         fading = self.fading.with_parameters({name: values[name] for name in self.fading_names})
-        return Link(scheme, log_snr, fading, self.rule, self.power)
+        return Link(scheme, log_snr, fading, self.rule, self.power_function, self.power)
 
 
 def _flag(name: str, value: Any) -> bool:
@@ -66,6 +77,22 @@ def _flag(name: str, value: Any) -> bool:
     if not isinstance(value, int | np.bool_ | np.integer) or value not in (0, 1):
         raise ValueError(f"{name} = {value!r} is not valid: it must be True or False")
     return bool(value)
+
+
+def _power(power: Any, scheme: type[Scheme], log_term: bool) -> tuple[UserFunction | None, str]:
+    if callable(power):
+        return user_function("power", power), "function"
+    if not isinstance(power, str) or power not in ("constant", "tang-zhang", "optimal"):
+        raise ValueError(
+            f'power = {power!r} is not valid: it must be "constant", "tang-zhang", "optimal" or a function '
+            "from gain to transmit SNR"
+        )
+    if power == "optimal" and log_term:
+        raise ValueError(
+            "optimal power has no meaning with log_term: that term pays for any power above zero, so the best "
+            "policy would collect it with vanishing power"
+        )
+    return None, "tang-zhang" if power == "optimal" and scheme is Ideal else str(power)
 
 
 def describe(
@@ -92,7 +119,8 @@ def describe(
         raise ValueError("log_term corrects the rate of short codes, so it has no meaning for the ideal link")
     names, bare = tuple(sorted(fading.parameters)), fading.with_parameters({})
     clip = clip and scheme is VariableRate  # no other scheme has a negative rate
-    return Options(bare, rule or Accurate(), scheme, names, power, clip, log_term), numbers
+    function, power = _power(power, scheme, log_term)
+    return Options(bare, rule or Accurate(), function, scheme, names, power, clip, log_term), numbers
 
 
 def either(**candidates: Any) -> dict[str, Any]:
@@ -101,48 +129,5 @@ def either(**candidates: Any) -> dict[str, Any]:
     return {name: candidates[name]}
 
 
-def as_arrays(numbers: dict[str, Any]) -> dict[str, Any]:
-    """Check the concrete numbers, and bring all to one floating type: float32 if any is and none is wider."""
-    typed = [x.dtype for x in jax.tree.leaves(numbers) if hasattr(x, "dtype") and not jax.typeof(x).weak_type]
-    widths = [dtype.itemsize for dtype in typed if jnp.issubdtype(dtype, jnp.floating)]
-    dtype = np.dtype(np.float32) if max(widths, default=8) < 8 else jnp.result_type(float)
-    arrays: dict[str, Any] = {}
-    for name, value in numbers.items():
-        if is_traced(value):
-            arrays[name] = jnp.asarray(value).astype(dtype)
-            continue
-        exact = checked(name, value)
-        with np.errstate(over="ignore"):
-            arrays[name] = exact.astype(dtype, copy=False)
-        if dtype != exact.dtype and not (fits := PARAMETERS[name].admits(arrays[name])).all():
-            raise ValueError(
-                f"{name} = {exact[~fits].flat[0]} leaves its range, {PARAMETERS[name].range}, when "
-                'rounded to float32: call jax.config.update("jax_enable_x64", True) first'
-            )
-    try:
-        np.broadcast_shapes(*(array.shape for array in arrays.values()))
-    except ValueError:
-        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items() if array.shape)
-        raise ValueError(f"the shapes do not broadcast: {shapes}. For a grid, use fbljax.sweep") from None
-    return arrays
-
-
 def in_precision(options: Options, dtype: np.dtype) -> Options:
     return jax.tree.map(lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, options)
-
-
-def _guarded(point: Callable[[Options, Values], Any], options: Options, values: Values) -> Any:
-    """`point`, or NaN and False where a traced value is out of range. Derivatives there are NaN too."""
-    valid = functools.reduce(jnp.logical_and, (PARAMETERS[name].admits(x) for name, x in values.items()))
-    poison = jnp.where(valid, 1, jnp.nan).astype(values["m"].dtype)
-    result = point(options, values)
-    return jax.tree.map(lambda y: y & valid if y.dtype == bool else y * poison, result)
-
-
-@functools.partial(jax.jit, static_argnames=("point", "batch"))
-def evaluate(
-    point: Callable[[Options, Values], Any], options: Options, values: Values, batch: int = 512
-) -> Any:
-    """`point` over the broadcast values."""
-    options = in_precision(options, values["m"].dtype)
-    return map_broadcast(functools.partial(_guarded, point, options), values, batch)

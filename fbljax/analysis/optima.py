@@ -7,10 +7,13 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from fbljax.analysis.averaging import atoms_of
-from fbljax.analysis.link import Link, Options, Values, as_arrays, describe, either, evaluate
-from fbljax.analysis.power import link_rate
+from fbljax.analysis.averaging import atoms_of, rate_under
+from fbljax.analysis.evaluate import evaluate
+from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.analysis.link import Link, Options, Values, describe, either
+from fbljax.analysis.power import allocate, link_rate
 from fbljax.model.fading import Fading
+from fbljax.model.policies import Policy
 from fbljax.model.rules import GaussLaguerre
 from fbljax.model.schemes import FixedRate, VariableRate
 from fbljax.numerics.roots import Solution, find_maximum, scan_for_maximum
@@ -28,8 +31,21 @@ class OptimalRate(NamedTuple):
     converged: Array
 
 
-def _rate_at(link: Link, t: Array) -> Array:
-    return link_rate(link.with_scheme(setting=link.scheme.setting_at(t)))
+def _at(link: Link, t: Array) -> Link:
+    return link.with_scheme(setting=link.scheme.setting_at(t))
+
+
+def _rate_under(link: Link, policy: Policy, t: Array) -> Array:
+    return rate_under(_at(link, t), policy)
+
+
+def _rate_reallocated(link: Link, t: Array) -> Array:
+    return link_rate(_at(link, t))
+
+
+def _rate_by_envelope(link: Link, t: Array) -> Array:
+    """The optimal policy's own change with t does not count to first order."""
+    return _rate_under(link, allocate(lax.stop_gradient(_at(link, t))), t)
 
 
 def _may_have_several_maxima(link: Link) -> bool:
@@ -40,11 +56,15 @@ def _may_have_several_maxima(link: Link) -> bool:
 
 def best_setting(link: Link) -> Solution:
     """The maximum of the effective rate over the scheme's free choice, in the scheme's search coordinate."""
-    objective, frozen = Partial(_rate_at, link), lax.stop_gradient(link)
+    frozen, shortcut = lax.stop_gradient(link), None
+    if link.power == "optimal":
+        objective, shortcut = Partial(_rate_reallocated, link), Partial(_rate_by_envelope, frozen)
+    else:
+        objective = Partial(_rate_under, link, allocate(link))
     search = frozen.scheme.search(frozen.log_snr + frozen.fading.log_mean())
     if _may_have_several_maxima(link):
         search = scan_for_maximum(objective, search.start - 8, search.start + 8, search)
-    best = find_maximum(objective, search)
+    best = find_maximum(objective, search, shortcut)
     return best._replace(converged=best.converged & jnp.isfinite(best.value))
 
 
@@ -52,6 +72,12 @@ def optimum_at(options: Options, values: Values) -> tuple[Array, Array, Array]:
     """The best eps or rate, the effective rate there, and whether the search converged."""
     best = best_setting(options.link(values))
     return options.scheme.value_at(best.x), best.value, best.converged
+
+
+def _optimum(options: Options, numbers: dict[str, Any]) -> tuple[Array, Array, Array]:
+    best = evaluate(optimum_at, options, numbers)
+    warn_of_few_fades(options, numbers | {str(options.scheme.parameter): best[0]}, stacklevel=4)
+    return best
 
 
 def optimal_eps(
@@ -82,7 +108,7 @@ def optimal_eps(
     options, numbers = describe(
         VariableRate, numbers, fading=fading, power=power, clip=clip, log_term=log_term, rule=rule
     )
-    return OptimalEps(*evaluate(optimum_at, options, as_arrays(numbers), 64))
+    return OptimalEps(*_optimum(options, numbers))
 
 
 def optimal_rate(
@@ -112,4 +138,4 @@ def optimal_rate(
     options, numbers = describe(
         FixedRate, numbers, fading=fading, power=power, clip=clip, log_term=log_term, rule=rule
     )
-    return OptimalRate(*evaluate(optimum_at, options, as_arrays(numbers), 64))
+    return OptimalRate(*_optimum(options, numbers))

@@ -12,15 +12,15 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from fbljax.analysis.averaging import average
-from fbljax.analysis.link import SCHEMES, Options, Values, as_arrays, describe, either, evaluate
+from fbljax.analysis.evaluate import evaluate
+from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.analysis.link import SCHEMES, Options, Values, describe, either
 from fbljax.analysis.power import allocate, link_rate
 from fbljax.model.fading import Fading
 from fbljax.model.rules import GaussLaguerre
 from fbljax.model.schemes import FixedRate, Ideal, VariableRate
 from fbljax.numerics.quadrature import Scaled
 from fbljax.numerics.special import log_q, q_function
-
-_CLOSED_FORM_BATCH = 2**22
 
 
 def _coding_rate(options: Options, values: Values) -> Array:
@@ -51,7 +51,7 @@ def coding_rate(
     """
     numbers = {"m": m, "eps": eps, "codewords": codewords} | either(snr=snr, snr_db=snr_db)
     options, numbers = describe(VariableRate, numbers, clip=clip, log_term=log_term)
-    return evaluate(_coding_rate, options, as_arrays(numbers), _CLOSED_FORM_BATCH)
+    return evaluate(_coding_rate, options, numbers, nodes=1)
 
 
 def _error_probability(options: Options, values: Values) -> Array:
@@ -79,7 +79,7 @@ def error_probability(
     """
     numbers = {"m": m, "rate": rate, "codewords": codewords} | either(snr=snr, snr_db=snr_db)
     options, numbers = describe(FixedRate, numbers, log_term=log_term)
-    return evaluate(_error_probability, options, as_arrays(numbers), _CLOSED_FORM_BATCH)
+    return evaluate(_error_probability, options, numbers, nodes=1)
 
 
 def _error(scheme: FixedRate, x: Array, u: Array) -> Scaled:
@@ -112,11 +112,17 @@ def average_error(
     """
     numbers = {"m": m, "rate": rate, "codewords": codewords} | either(snr=snr, snr_db=snr_db)
     options, numbers = describe(FixedRate, numbers, fading=fading, log_term=log_term, rule=rule)
-    return evaluate(_average_error, options, as_arrays(numbers))
+    return evaluate(_average_error, options, numbers)
 
 
 def rate_at(options: Options, values: Values) -> Array:
     return link_rate(options.link(values))
+
+
+def _rate(options: Options, numbers: dict[str, Any]) -> Array:
+    rate = evaluate(rate_at, options, numbers)
+    warn_of_few_fades(options, numbers, stacklevel=4)
+    return rate
 
 
 def effective_rate(
@@ -170,7 +176,7 @@ def effective_rate(
         log_term=log_term,
         rule=rule,
     )
-    return evaluate(rate_at, options, as_arrays(numbers))
+    return _rate(options, numbers)
 
 
 def ideal_effective_rate(
@@ -198,4 +204,4 @@ def ideal_effective_rate(
     options, numbers = describe(
         Ideal, numbers, fading=fading, power=power, clip=clip, log_term=log_term, rule=rule
     )
-    return evaluate(rate_at, options, as_arrays(numbers))
+    return _rate(options, numbers)

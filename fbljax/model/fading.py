@@ -30,6 +30,7 @@ class Fading:
 
     parameters: dict[str, Any]
     data: Any = None
+    smooth: ClassVar[bool] = True  # False if a density may have kinks or jumps at unknown places
 
     def __init__(self, **parameters: Any) -> None:
         self.parameters = {}
@@ -71,6 +72,10 @@ class Fading:
         law.parameters = parameters
         return law
 
+    def suits_product(self, has_breaks: bool) -> bool:
+        """Whether nodes in received SNR can be shared by many mean SNRs, for a scheme with or without breaks."""
+        return self.smooth
+
     def log_mean(self) -> Any:
         return log(self.branches) if "branches" in self.parameters else 0.0
 
@@ -92,8 +97,6 @@ class Outline(NamedTuple):
 
 class Continuous(Fading):
     """A law with a density."""
-
-    smooth: ClassVar[bool] = True  # False if the density may have kinks or jumps at unknown places
 
     def log_density(self, u: Array) -> Array:
         """ln of the density of u = ln z."""
@@ -118,6 +121,9 @@ class Discrete(Fading):
 
     def atoms(self) -> Atoms:
         raise NotImplementedError
+
+    def suits_product(self, has_breaks: bool) -> bool:
+        return False
 
     @property
     def size(self) -> int:

@@ -1,24 +1,47 @@
 """Power policies: maps from the fading gain u = ln z to the received SNR x = ln g."""
 
-from jax import Array
+from collections.abc import Callable
+from typing import ClassVar
 
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from fbljax.model.coding import capacity
 from fbljax.model.fading import Continuous
 from fbljax.model.schemes import Scheme
+from fbljax.numerics.roots import Search, find_root
+from fbljax.numerics.special import LN2, by_precision, log, log_expm1
 from fbljax.numerics.trees import pytree
 
 
 class Policy:
+    smooth: ClassVar[bool] = True  # False if it may have kinks or jumps at unknown places
+
     def received(self, u: Array) -> Array:
         """ln g, or −inf where the transmitter is silent."""
         raise NotImplementedError
 
+    def roughly_received(self, u: Array) -> Array:
+        """A cheap guess at `received`."""
+        return self.received(u)
+
+    def log_power(self, u: Array) -> Array:
+        """ln of the transmit SNR."""
+        return self.received(u) - jnp.where(u == -jnp.inf, 0, u)
+
+    def jump(self) -> Array | None:
+        """The u of a jump that moves with the parameters."""
+        return None
+
     def flat_below(self, scheme: Scheme) -> Array:
         """The u below which ψ has no more features."""
-        raise NotImplementedError
+        return scheme.flat_below()
 
     def breaks(self, scheme: Scheme, law: Continuous) -> list[Array]:
         """The u at which the quadrature must start a new piece."""
-        raise NotImplementedError
+        return []
 
 
 @pytree
@@ -33,3 +56,105 @@ class Constant(Policy):
 
     def breaks(self, scheme: Scheme, law: Continuous) -> list[Array]:
         return [x - self.log_snr for x in scheme.breaks()]
+
+
+@pytree
+class Threshold(Policy):
+    """Silent up to the gain exp(`cutoff`). The lower the cut-off, the more it spends."""
+
+    cutoff: Array
+
+    def above(self, height: Array) -> Array:
+        """ln g at u = cutoff + height."""
+        raise NotImplementedError
+
+    def received(self, u: Array) -> Array:
+        on = u > self.cutoff
+        return jnp.where(on, self.above(jnp.where(on, u - self.cutoff, 1)), -jnp.inf)
+
+    def jump(self) -> Array:
+        return self.cutoff
+
+    def flat_below(self, scheme: Scheme) -> Array:
+        return self.cutoff
+
+    def breaks(self, scheme: Scheme, law: Continuous) -> list[Array]:
+        # The cut-off can lie thousands of e-folds down, so the bulk of the law gets a piece of its own.
+        bulk = law.outline(jnp.full_like(self.cutoff, 8)).low
+        return [self.cutoff, jnp.where(bulk > self.cutoff + 8, bulk, self.cutoff)]
+
+
+@pytree
+class TangZhang(Threshold):
+    """1 + g = (z/α)^(1/(β+1)) above α = exp(cutoff), with β = theta·m/ln 2: the ideal link's optimum."""
+
+    beta: Array
+
+    def above(self, height: Array) -> Array:
+        return log_expm1(height / (1 + self.beta))
+
+    def breaks(self, scheme: Scheme, law: Continuous) -> list[Array]:
+        features = [self.cutoff + (1 + self.beta) * LN2 * capacity(x) for x in scheme.breaks()]
+        return super().breaks(scheme, law) + features
+
+
+def _log_cost(scheme: Scheme, x: Array) -> Array:
+    """ln of the received SNR that one more unit of deficit costs at x."""
+    return x - scheme.log_marginal(x)
+
+
+@pytree
+class Optimal(Threshold):
+    """At each gain, the g that maximises deficit(g) − price·g/z.
+
+    The deficit is convex and then concave in g. So the best g is zero until the line from the origin touches
+    it, at ln g = `tangent`; from there on its slope equals price/z. `log_scale` is zero unless a discrete law
+    leaves part of the budget over.
+    """
+
+    scheme: Scheme
+    tangent: Array
+    log_scale: Array
+
+    def _guess(self, height: Array) -> Array:
+        """Tang-Zhang's shape, started from the tangent."""
+        return log_expm1(LN2 * capacity(self.tangent) + height / (1 + self.scheme.decay / LN2))
+
+    def roughly_received(self, u: Array) -> Array:
+        return jnp.where(u > self.cutoff, self._guess(u - self.cutoff) + self.log_scale, -jnp.inf)
+
+    def log_price(self) -> Array:
+        return self.cutoff - _log_cost(self.scheme, self.tangent)
+
+    def above(self, height: Array) -> Array:
+        def solve(target: Array, start: Array) -> Array:
+            gap = Partial(lambda scheme, target, x: _log_cost(scheme, x) - target, self.scheme, target)
+            return find_root(gap, Search(start, 0.1, self.tangent, 1e3), by_precision(start, 1e-10, 1e-6)).x
+
+        starts, targets = (
+            lax.stop_gradient(self._guess(height)),
+            _log_cost(self.scheme, self.tangent) + height,
+        )
+        return jax.vmap(solve)(targets.ravel(), starts.ravel()).reshape(height.shape) + self.log_scale
+
+
+@pytree
+class Supplied(Policy):
+    """A user's function from gain to transmit SNR, times exp(`log_scale`), and silent up to `cutoff` if any."""
+
+    function: Callable[[Array], Array]
+    log_scale: Array | float = 0.0
+    cutoff: Array | None = None
+
+    smooth: ClassVar[bool] = False
+
+    def jump(self) -> Array | None:
+        return self.cutoff
+
+    def log_power(self, u: Array) -> Array:
+        power = self.function(jnp.exp(u))
+        silent = power == 0 if self.cutoff is None else (power == 0) | (u <= self.cutoff)
+        return jnp.where(silent, -jnp.inf, log(jnp.where(silent, 1, power)) + self.log_scale)
+
+    def received(self, u: Array) -> Array:
+        return jnp.where(u == -jnp.inf, -jnp.inf, u + self.log_power(u))

@@ -13,6 +13,7 @@ import itertools
 from dataclasses import replace
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
@@ -22,6 +23,7 @@ from fbljax.numerics.quadrature import NOTHING, Scaled
 from fbljax.numerics.roots import Search, derivative, find_root
 from fbljax.numerics.special import (
     LN2,
+    LOG_SQRT_2PI,
     by_precision,
     exprel,
     log,
@@ -35,7 +37,6 @@ from fbljax.numerics.special import (
 from fbljax.numerics.trees import pytree, static
 
 _GENTLE_EXPONENT = 2.0
-_GENTLE_PEAK = 30.0
 
 
 @pytree
@@ -155,6 +156,30 @@ class Scheme:
         whole = log_add(floor, single)
         return single + (self.codewords - 1) * whole + log(self.codewords * self._mean_power(floor - whole))
 
+    def codeword_log_marginal(self, x: Array) -> Array:
+        """ln of the derivative of `codeword_deficit`, which itself can underflow."""
+        raise NotImplementedError
+
+    def log_marginal(self, x: Array) -> Array:
+        """ln of the derivative of `deficit`."""
+        single = self.codeword_log_marginal(x)
+        if self.codewords is None:
+            return single
+        gentle = self.decay * self.codeword_deficit(x) < 0.5
+        mild, steep = self.forms(gentle)
+        near_one = log1p(-mild.decay * mild.codeword_deficit(x))
+        small = log_add(steep.codeword_log_floor(), steep.codeword_log_excess(x))
+        return single + (self.codewords - 1) * jnp.where(gentle, near_one, small)
+
+    def tangent_search(self) -> Search:
+        """Where to look for `tangent`."""
+        raise NotImplementedError
+
+    def tangent(self) -> Array:
+        """The x at which deficit/g is largest: no block is worth sending with less."""
+        surplus = Partial(lambda scheme, x: scheme.deficit(x) - jnp.exp(scheme.log_marginal(x)), self)
+        return find_root(surplus, lax.stop_gradient(self).tangent_search()).x
+
     def forms(self, gentle: Array) -> tuple[Self, Self]:
         """Copies for the deficit and for the excess. The unused one gets a theta that keeps it finite."""
         return (
@@ -218,8 +243,17 @@ class VariableRate(Scheme):
     def codeword_log_excess(self, x: Array) -> Array:
         return log(q_function(-self.setting)) - self.decay * self.rate(x)
 
+    def codeword_log_marginal(self, x: Array) -> Array:
+        return self.codeword_log_excess(x) + log(derivative(self.rate, x))
+
+    def tangent_search(self) -> Search:
+        # Start where the rate turns positive. For eps >= 1/2 it always is, and any power is worth sending.
+        weakest = by_precision(self.m, -50.0, -25.0)
+        zero = jnp.maximum(replace(self, clip=True).breaks()[0], weakest)
+        return Search(zero, 0.05, zero, 1e3)
+
     def is_gentle(self, x: Array) -> Array:
-        return (self.a * self.rate(x) < _GENTLE_EXPONENT) & (self.log_peak() < _GENTLE_PEAK)
+        return (self.a * self.rate(x) < _GENTLE_EXPONENT) & (self.log_peak() < _GENTLE_EXPONENT)
 
     def log_peak(self) -> Array:
         return self.a * jnp.maximum(-self.rate(self.code.worst_log_snr(self.setting)), 0)
@@ -289,6 +323,13 @@ class FixedRate(Scheme):
 
     def codeword_log_excess(self, x: Array) -> Array:
         return log(jnp.maximum(self.decay * self._delivered(), 1e-15)) + log_q(self.backoff(x))
+
+    def codeword_log_marginal(self, x: Array) -> Array:
+        backoff, slope = jax.jvp(self.backoff, (x,), (jnp.ones_like(x),))
+        return log(jnp.maximum(self._delivered(), 1e-30) * slope) - backoff * backoff / 2 - LOG_SQRT_2PI
+
+    def tangent_search(self) -> Search:
+        return Search(self.code.log_snr_beyond(self.setting, 0.0), 0.05, LOWEST_LOG_SNR, 1e3)
 
     def is_gentle(self, x: Array) -> Array:
         return (self.a * self.setting < _GENTLE_EXPONENT) | (self.backoff(x) < 0)

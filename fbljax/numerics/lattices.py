@@ -13,6 +13,7 @@ from fbljax.numerics.special import by_precision, log1p
 
 BLOCK = 32
 _PANEL = 16
+_FREQUENCY = (12.0, 6.8)  # a gamma law of shape n has frequencies up to 12 + 6.8·sqrt(n) in its logarithm
 
 
 def trapezoid_step(sharpness: Array) -> Array:
@@ -20,8 +21,13 @@ def trapezoid_step(sharpness: Array) -> Array:
 
     Its relative error is 2·|Γ(n + 2πi/step)|/Γ(n), which this keeps near 1e-11 (1e-6 in float32).
     """
-    base, growth = by_precision(sharpness, (12.0, 6.8), (6.5, 5.2))
+    base, growth = by_precision(sharpness, _FREQUENCY, (6.5, 5.2))
     return 2 * jnp.pi / (base + growth * jnp.sqrt(sharpness))
+
+
+def sharpness_of(frequency: float) -> float:
+    """The sharpness whose step resolves a function with no higher frequency."""
+    return (max(frequency - _FREQUENCY[0], 0) / _FREQUENCY[1]) ** 2
 
 
 class Trapezoid(NamedTuple):

@@ -93,14 +93,19 @@ def _window(f: Partial, low: Array, high: Array, effort: Effort) -> tuple[Array,
     return jnp.where(first > low, first, low), jnp.where(last < high, last, high)
 
 
-def integrate(f: Partial, low: Array, high: Array, breaks: list[Array], effort: Effort) -> Scaled:
-    """The integral of `f`, which is negligible outside [low, high] and smooth between the breaks."""
+def integrate(
+    f: Partial, low: Array, high: Array, breaks: list[Array], effort: Effort, guide: Partial | None = None
+) -> Scaled:
+    """The integral of `f`, which is negligible outside [low, high] and smooth between the breaks.
+
+    If `f` is dear, a `guide` that matters wherever it does can stand in for it in the scans.
+    """
     nodes, weights = (
         jnp.asarray(a, low.dtype) for a in (_closed_rule if breaks else _open_rule)(effort.nodes)
     )
 
     def piece(start: Array, stop: Array) -> Scaled:
-        start, stop = _window(f, start, stop, effort)
+        start, stop = _window(guide or f, start, stop, effort)
         part = weighted_sum(f(start + (stop - start) * nodes), weights)
         return Scaled(part.exponent, part.factor * (stop - start))
 

@@ -130,11 +130,14 @@ def find_root(f: Partial, search: Search, tolerance: float | None = None) -> Sol
 
 
 @jax.custom_jvp
-def find_maximum(f: Partial, search: Search) -> Solution:
-    """A local maximum of `f`, as the root of its derivative. Where `f` is flat, the search goes down."""
+def find_maximum(f: Partial, search: Search, shortcut: Partial | None = None) -> Solution:
+    """A local maximum of `f`, as the root of its derivative. Where `f` is flat, the search goes down.
+
+    The search uses `shortcut` if there is one. It must agree with `f` in value and first derivative only.
+    """
 
     def falling(x: Array) -> tuple[Array, Array]:
-        value, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
+        value, slope = jax.jvp(shortcut or f, (x,), (jnp.ones_like(x),))
         return jnp.where(slope == 0, jnp.finfo(x.dtype).tiny, -slope), value
 
     return _iterate(falling, search, by_precision(search.start, 1e-10, 1e-5))
@@ -142,8 +145,8 @@ def find_maximum(f: Partial, search: Search) -> Solution:
 
 @find_maximum.defjvp
 def _maximum_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    (f, search), (f_dot, _) = primals, tangents
-    best = find_maximum(f, search)
+    f, f_dot = primals[0], tangents[0]
+    best = find_maximum(*primals)
     x_dot = _implicit_change(Partial(derivative, f), Partial(derivative, f_dot), best)
     return best, Solution(x_dot, _change(f, f_dot, best.x), _no_change(best.converged))
 

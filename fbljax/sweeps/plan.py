@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fbljax.analysis.link import Options
-from fbljax.model.fading import Continuous, Discrete
 from fbljax.model.rules import GaussLaguerre
 from fbljax.sweeps.spec import Spec, Task
 
@@ -36,15 +35,13 @@ class Method(NamedTuple):
 
 
 def pointwise(task: Task, options: Options) -> Method:
-    nodes = 512
-    if isinstance(options.fading, Discrete):
-        nodes = max(options.fading.size, 4)
-    return Method(False, max(2 ** (15 if task.optimise else 17) // nodes, 2))
+    return Method(False, max(2 ** (14 if task.optimise else 16) // max(options.nodes, 4), 2))
 
 
 def _method(task: Task, options: Options) -> Method:
     product = (
-        isinstance(options.fading, Continuous)
+        options.fading.suits_product(options.scheme.has_breaks(options.clip))
+        and options.power == "constant"
         and not isinstance(options.rule, GaussLaguerre)
         and not (task.optimise and options.scheme.is_bumpy(options.clip, options.log_term, None))
     )
@@ -155,7 +152,11 @@ def make_plan(spec: Spec) -> Plan:
     rows = [name for name in names if name in _SCHEME]
     columns = [name for name in names if name not in _SCHEME]
     batch = []
-    if any(spec.task.scheme.has_breaks(variant.options.clip) for variant in spec.variants):
+    if all(variant.options.power == "tang-zhang" for variant in spec.variants):
+        # The cut-off does not depend on the code, so one solve serves a whole row.
+        columns = [name for name in rows if name not in ("theta", "m")]
+        rows = [name for name in names if name not in columns]
+    elif any(spec.task.scheme.has_breaks(variant.options.clip) for variant in spec.variants):
         batch, rows = [name for name in rows if name != "theta"], ["theta"]
 
     methods = [_method(spec.task, variant.options) for variant in spec.variants]

@@ -5,8 +5,12 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
+import jax
 import numpy as np
 
+from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.analysis.link import Options
+from fbljax.model.empirical import Empirical
 from fbljax.model.rules import Accurate
 from fbljax.sweeps.plan import Plan
 from fbljax.sweeps.run import Arrays, Tally, compute_points
@@ -36,13 +40,14 @@ def _sample(plan: Plan) -> list[np.ndarray]:
     return [plan.flat_index(group, index) + np.zeros(len(points), int) for group in plan.groups]
 
 
-def _tolerance(plan: Plan, values: Arrays, exact: np.ndarray) -> np.ndarray:
-    if plan.spec.dtype == np.float32:
+def _tolerance(plan: Plan, options: Options, values: Arrays, exact: np.ndarray) -> np.ndarray:
+    if plan.spec.dtype == np.float32 or options.power == "optimal":
         return 1e-3 * np.abs(exact) + 1e-5
     ranges = [
         (low <= values[k]) & (values[k] <= high) for k, (low, high) in _MAIN_RANGE.items() if k in values
     ]
-    return np.where(np.all(ranges, axis=0), 1e-8 * np.abs(exact) + 1e-11, 1e-5 * np.abs(exact) + 1e-9)
+    best = 1e-6 if isinstance(options.fading, Empirical) else 1e-8
+    return np.where(np.all(ranges, axis=0), best * (np.abs(exact) + _SMALL_RATE), 1e-5 * np.abs(exact) + 1e-9)
 
 
 def recheck(plan: Plan, read: Callable[[tuple[np.ndarray, ...]], np.ndarray]) -> dict[str, float | int | str]:
@@ -54,12 +59,16 @@ def recheck(plan: Plan, read: Callable[[tuple[np.ndarray, ...]], np.ndarray]) ->
         batch, rows, columns = plan.values(number, indices)
         values = batch | rows | columns
         options = replace(variant.options, rule=Accurate(refinement=2))
-        exact = compute_points(options, values, task, np.dtype(float), _BATCH)[task.main]
+        results = compute_points(options, values, task, np.dtype(float), _BATCH)
+        exact = results[task.main]
+        found = {name.removesuffix("_opt"): x for name, x in results.items() if name.endswith("_opt")}
+        with jax.enable_x64():
+            warn_of_few_fades(variant.options, values | found, _CALLER + 1)
         flat = np.ravel_multi_index((number, *indices), (len(spec.variants), *sizes))
         got = read(np.unravel_index(flat, [spec.sizes[dim] for dim in plan.dims]) if plan.dims else ())
         errors.append(np.nan_to_num(np.abs(got - exact), nan=np.inf))
         scales.append(np.nan_to_num(np.abs(exact)) + _SMALL_RATE)
-        excesses.append(errors[-1] / _tolerance(plan, values, np.nan_to_num(exact)))
+        excesses.append(errors[-1] / _tolerance(plan, options, values, np.nan_to_num(exact)))
         places.append(", ".join(f"{name} = {x[excesses[-1].argmax()]:.6g}" for name, x in values.items()))
     return {
         "checked_points": int(np.size(errors)),

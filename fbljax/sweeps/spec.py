@@ -6,8 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from fbljax.analysis.evaluate import as_arrays, require_affordable
 from fbljax.analysis.link import SCHEMES, Options, describe, either
 from fbljax.model.fading import Fading, Rayleigh
 from fbljax.model.parameters import PARAMETERS, checked
@@ -114,12 +116,23 @@ def _gradient(names: str | Iterable[str] | None, numbers: dict[str, Any]) -> tup
 
 
 def _variant(scheme: type[Scheme], choices: dict[str, Any], several_laws: bool) -> Variant:
-    options, parameters = describe(scheme, {}, **choices)
+    with jax.enable_x64():
+        options, parameters = describe(scheme, {}, **choices)
     if several_laws and any(np.ndim(value) for value in parameters.values()):
         raise ValueError(
             f"fading = {choices['fading']} is one of several laws, so its parameters cannot be axes"
         )
     return Variant(options, parameters if several_laws else {})
+
+
+def _require_affordable(variant: Variant, axes: dict[str, np.ndarray]) -> None:
+    """A user's policy must fit the smallest budget under every law of the sweep."""
+    if variant.options.power == "function":
+        names = [name for name in variant.options.fading_names if name in axes]
+        laws = dict(zip(names, np.ix_(*(axes[name].ravel() for name in names)), strict=True))
+        least = {name: axes[name].min() for name in ("m", "snr", "snr_db") if name in axes}
+        with jax.enable_x64():
+            require_affordable(variant.options, as_arrays(laws | least | variant.constants))
 
 
 def specify(
@@ -150,4 +163,6 @@ def specify(
         name: _require_axis(name, x.astype(int if PARAMETERS[name].whole else float))
         for name, x in axes.items()
     }
+    for variant in variants:
+        _require_affordable(variant, axes)
     return Spec(Task(scheme, optimise, _gradient(gradient, axes)), axes, labels, variants, np.dtype(dtype))

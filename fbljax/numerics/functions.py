@@ -1,0 +1,84 @@
+"""A user's scalar JAX function, made safe to pass through `jit`."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbljax.numerics.trees import is_traced, pytree, static
+
+
+@dataclass(frozen=True)
+class _Code:
+    """Equal only while it computes the same thing, so a function of a changed global compiles anew."""
+
+    function: Callable = field(compare=False)
+    identity: int
+    fingerprint: str
+
+
+@pytree
+class UserFunction:
+    """Maps arrays elementwise. Traced values that the function closes over are leaves, so they have gradients."""
+
+    leaves: tuple
+    code: _Code = static(None)
+
+    def __call__(self, x: Array) -> Array:
+        def one(scalar: Array) -> Array:
+            return jnp.asarray(self.code.function(scalar, *self.leaves)).astype(x.dtype).reshape(())
+
+        return jax.vmap(one)(x.ravel()).reshape(x.shape)
+
+    @property
+    def fingerprint(self) -> str:
+        """The same in any process for the same computation."""
+        return _digest(self.code.fingerprint, jax.tree.leaves(self.leaves))
+
+
+def _digest(text: str, arrays: list) -> str:
+    digest = hashlib.sha256(re.sub(r" at (0x\w+|\S+:\d+)", "", text).encode())
+    for array in arrays:
+        digest.update(np.asarray(array).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _apply(x: Array, function: Callable) -> Array:
+    return function(x)
+
+
+def user_function(name: str, function: Any) -> UserFunction:
+    """Check that JAX can trace `function` from one number to one number, and wrap it."""
+    if isinstance(function, UserFunction):
+        return function
+    probe = jnp.ones((), float)
+    try:
+        # A fresh lambda, because JAX would otherwise reuse a trace made before the function's globals changed.
+        traced, result = jax.make_jaxpr(lambda x: jnp.asarray(function(x)), return_shape=True)(probe)
+    except TypeError as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(
+            f"{name} must be a JAX function of one gain: write it with jax.numpy, and with jnp.where in place "
+            f"of if. Tracing it failed with: {reason}"
+        ) from error
+    if result.size != 1 or jnp.issubdtype(result.dtype, jnp.complexfloating):
+        raise ValueError(
+            f"{name} must return one real number for one gain: it returned {result.dtype}{result.shape}"
+        )
+    if not jax.tree_util.all_leaves([function]):
+        return UserFunction((function,), _Code(_apply, 0, _digest(str(traced), [])))
+    if is_traced(traced.consts):
+        jaxpr, probe_type, types = traced.jaxpr, probe.dtype, [jnp.result_type(c) for c in traced.consts]
+
+        def closed(x: Array, *consts: Array) -> Array:
+            consts = tuple(c.astype(dtype) for c, dtype in zip(consts, types, strict=True))
+            return jax.core.eval_jaxpr(jaxpr, consts, x.astype(probe_type))[0]
+
+        return UserFunction(tuple(traced.consts), _Code(closed, id(closed), ""))
+    return UserFunction((), _Code(function, id(function), _digest(str(traced), traced.consts)))

@@ -1,0 +1,98 @@
+"""Averages over a weighted sample, shifted by many offsets, from a function's values on one lattice.
+
+The function is interpolated at each sample point from the 16 lattice points around it. That is linear, so
+the sample collapses once into weights on the lattice, at each of several steps. A shift by a fraction of a
+step is one more interpolation.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fbljax.numerics.lattices import BLOCK
+from fbljax.numerics.tables import lagrange_coefficients
+
+_ORDER = 16
+_STENCIL = tuple(range(1 - _ORDER // 2, 1 + _ORDER // 2))
+_STEPS = 0.25 * 2.0 ** (-np.arange(14) / 3)
+_LENGTH = 2048
+_LOG_RATES = np.arange(-4.0, 44.0, 0.5)
+_TOO_MANY = 2**20
+
+
+class Smoothed(NamedTuple):
+    weights: Any  # by step and lattice point; the lattice starts half a stencil below `low`
+    low: Any
+    high: Any
+    mass_at_infinity: Any
+    slopes: Any
+    slope_step: Any  # the largest slope times step at which interpolation is accurate enough
+
+    def slope_under(self, log_rate: Array) -> Array:
+        """How steep exp(−rate·eᵘ) is at the points that dominate its average, at this rate or any lower."""
+        return jnp.interp(log_rate, jnp.asarray(_LOG_RATES, log_rate.dtype), self.slopes, right=jnp.inf)
+
+
+def _slopes(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Interpolation errs by the slope to the power of its order, so that is the mean to take."""
+    slope = np.exp(np.minimum(_LOG_RATES[:, None] + points, 12))
+    tilted = weights * np.exp(slope[:, :1] - slope)
+    return np.maximum.accumulate(((tilted * slope**_ORDER).sum(1) / tilted.sum(1)) ** (1 / _ORDER))
+
+
+def smooth(points: np.ndarray, weights: np.ndarray, exact: bool) -> Smoothed:
+    """`points` are sorted, and the first may be −inf. An `exact` sample is interpolated more finely."""
+    finite = points > -np.inf
+    x, w, table = points[finite], weights[finite], np.zeros((_STEPS.size, _LENGTH))
+    for row, step in zip(table, _STEPS, strict=True):
+        fraction, cell = np.modf((x - x[0]) / step)
+        if cell.max() + _ORDER < _LENGTH:
+            shares = w[:, None] * (
+                np.vander(fraction, _ORDER, increasing=True) @ lagrange_coefficients(_STENCIL)
+            )
+            row[:] = np.bincount(
+                (cell.astype(int)[:, None] + np.arange(_ORDER)).ravel(), shares.ravel(), _LENGTH
+            )
+    return Smoothed(
+        table, x[0], x[-1], weights[~finite].sum(), _slopes(x, w), np.float64(0.5 if exact else 0.8)
+    )
+
+
+def shifted_lattice(
+    sample: Smoothed, shifts: Array, slope: Array, limit: Array
+) -> tuple[Callable[[Array], tuple[Array, Array]], Array]:
+    """Blocks of nodes with a column of weights for each shift, and how many blocks there are.
+
+    The functions to be averaged have logarithmic slopes up to `slope` and vanish above `limit`. The count is
+    huge if no step is fine enough. The first node is −inf.
+    """
+    steps, shifts = jnp.asarray(_STEPS, shifts.dtype), shifts.ravel()
+    level = jnp.sum(steps * slope > sample.slope_step)
+    step, row = steps[jnp.minimum(level, steps.size - 1)], sample.weights[jnp.minimum(level, steps.size - 1)]
+    least, most = lax.stop_gradient((shifts.min(), shifts.max()))
+    first = least + sample.low - (_ORDER - 1) * step
+    last = jnp.minimum(most + sample.high + _ORDER * step, limit)
+    blocks = jnp.maximum(jnp.ceil(((last - first) / step + 1) / BLOCK), 1).astype(jnp.int32)
+    fits = (level < steps.size) & ((sample.high - sample.low) / step + _ORDER + 1 < _LENGTH)
+
+    place = (shifts - least) / step
+    cell = jnp.floor(place)
+    powers = jnp.stack([(place - cell) ** n for n in range(_ORDER)])
+    shares = jnp.matmul(
+        jnp.asarray(lagrange_coefficients(_STENCIL).T, step.dtype), powers, precision="highest"
+    )
+
+    def block(index: Array) -> tuple[Array, Array]:
+        node = index * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)
+        sources = (
+            index * BLOCK + jnp.arange(-_ORDER, BLOCK - 1, dtype=jnp.int32)[:, None] - cell.astype(jnp.int32)
+        )
+        near = jnp.where((sources >= 0) & (sources < _LENGTH), jnp.take(row, sources, mode="clip"), 0)
+        weights = sum(shares[d] * near[_ORDER - 1 - d :][:BLOCK] for d in range(_ORDER))
+        x = jnp.where(node == 0, -jnp.inf, first + step * node.astype(step.dtype))
+        return x, jnp.where(node[:, None] == 0, sample.mass_at_infinity, weights)
+
+    return block, jnp.where(fits, blocks, _TOO_MANY)
