@@ -24,6 +24,8 @@ _HOMES = {
     "error_probability": "analysis.rates",
     "ideal_effective_rate": "analysis.rates",
     "load": "files.results",
+    "max_arrival_rate": "analysis.design",
+    "min_snr": "analysis.design",
     "optimal_eps": "analysis.optima",
     "optimal_power": "analysis.optimal_power",
     "optimal_rate": "analysis.optima",
@@ -35,6 +37,8 @@ _HOMES = {
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
+    from fbljax.analysis.design import max_arrival_rate as max_arrival_rate
+    from fbljax.analysis.design import min_snr as min_snr
     from fbljax.analysis.optima import optimal_eps as optimal_eps
     from fbljax.analysis.optima import optimal_rate as optimal_rate
     from fbljax.analysis.optimal_power import optimal_power as optimal_power

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from fbljax.model.fading import NEPERS_PER_DB, Discrete, Fading, Rayleigh
-from fbljax.model.parameters import one_of
+from fbljax.model.parameters import PARAMETERS, one_of
 from fbljax.model.rules import Accurate, GaussLaguerre, Rule
 from fbljax.model.schemes import FixedRate, Ideal, Scheme, VariableRate
 from fbljax.numerics.functions import UserFunction, user_function
@@ -77,6 +77,24 @@ def _flag(name: str, value: Any) -> bool:
     if not isinstance(value, int | np.bool_ | np.integer) or value not in (0, 1):
         raise ValueError(f"{name} = {value!r} is not valid: it must be True or False")
     return bool(value)
+
+
+def choose_scheme(
+    eps: Any, rate: Any, ideal: bool, optimal_by_default: bool = False
+) -> tuple[type[Scheme], bool, dict[str, Any]]:
+    """The scheme, whether its setting is to be optimised, and the setting if not."""
+    given = {name: value for name, value in {"eps": eps, "rate": rate}.items() if value is not None}
+    if not (_flag("ideal", ideal) or given) and optimal_by_default:
+        given = {"eps": "optimal"}
+    if len(given) + bool(ideal) != 1:
+        found = " and ".join([*given, *["ideal"] * bool(ideal)]) or "none"
+        raise ValueError(f"give exactly one of eps (variable rate), rate (fixed rate) and ideal: got {found}")
+    if ideal:
+        return Ideal, False, {}
+    [(name, value)] = given.items()
+    if isinstance(value, str) and value != "optimal":
+        raise ValueError(f'{name} = {value!r} is not valid: it must be "optimal" or {PARAMETERS[name].range}')
+    return (SCHEMES[name], True, {}) if isinstance(value, str) else (SCHEMES[name], False, given)
 
 
 def _power(power: Any, scheme: type[Scheme], log_term: bool) -> tuple[UserFunction | None, str]:

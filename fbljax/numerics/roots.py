@@ -4,6 +4,7 @@ Functions are passed as `jax.tree_util.Partial`, whose bound arguments are what 
 by. No derivative ever passes through the iteration.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from jax.tree_util import Partial
 
 from fbljax.numerics.special import by_precision
 
-_MAX_STEPS = 100
+_MAX_STEPS = 200
 
 
 class Search(NamedTuple):
@@ -25,6 +26,7 @@ class Search(NamedTuple):
     step: Array | float
     low: Array | float
     high: Array | float
+    longest_step: float = math.inf
 
 
 class Solution(NamedTuple):
@@ -76,8 +78,8 @@ def _iterate(f: Callable[[Array], tuple[Array, Array]], search: Search, toleranc
         inside = x + width * jnp.clip(_fraction(points, values), least, 1 - least)
         outside = jnp.clip(x + jnp.where(fx > 0, -state.step, state.step), search.low, search.high)
         done = jnp.where(bracketed, least >= 0.5, outside == x) | jnp.isnan(fx)
-        trial = jnp.where(bracketed, inside, outside)
-        return _State(points, values, trial, 2 * state.step, extra, bracketed, done, state.steps + 1)
+        trial, step = jnp.where(bracketed, inside, outside), jnp.minimum(2 * state.step, search.longest_step)
+        return _State(points, values, trial, step, extra, bracketed, done, state.steps + 1)
 
     zero, no = jnp.zeros_like(start), jnp.zeros((), bool)
     state = _State(
@@ -101,11 +103,14 @@ def _change(f: Partial, f_dot: Partial, x: Array) -> Array:
     return jax.jvp(lambda g: g(x), (f,), (f_dot,))[1]
 
 
-def _implicit_change(f: Partial, f_dot: Partial, solution: Solution) -> Array:
+def _sensitivity(slope: Array, solution: Solution) -> Array:
     """The implicit function theorem. A solution that stopped at a limit does not move."""
-    slope = derivative(f, solution.x)
     moves = solution.converged & (slope != 0)
-    return _change(f, f_dot, solution.x) * jnp.where(moves, -1 / jnp.where(moves, slope, 1), 0)
+    return jnp.where(moves, -1 / jnp.where(moves, slope, 1), 0)
+
+
+def _implicit_change(f: Partial, f_dot: Partial, solution: Solution) -> Array:
+    return _change(f, f_dot, solution.x) * _sensitivity(derivative(f, solution.x), solution)
 
 
 def _no_change(flag: Array) -> Any:
@@ -127,6 +132,21 @@ def _root_jvp(tolerance: float, primals: tuple, tangents: tuple) -> tuple[Soluti
 def find_root(f: Partial, search: Search, tolerance: float | None = None) -> Solution:
     """The x at which `f` turns from at most zero to positive, and the residual there."""
     return _root(f, search, tolerance or by_precision(search.start, 1e-11, 1e-6))
+
+
+@jax.custom_jvp
+def find_root_with_value(f: Partial, search: Search) -> Solution:
+    """`find_root` on the first output of `f`. The value is its second, and can be differentiated too."""
+    return _iterate(f, search, by_precision(search.start, 1e-10, 1e-6))
+
+
+@find_root_with_value.defjvp
+def _root_with_value_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    root = find_root_with_value(*primals)
+    slope, value_slope = derivative(primals[0], root.x)
+    change, value_change = _change(primals[0], tangents[0], root.x)
+    x_dot = change * _sensitivity(slope, root)
+    return root, Solution(x_dot, value_change + value_slope * x_dot, _no_change(root.converged))
 
 
 @jax.custom_jvp

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fbljax.analysis.design import max_arrival_at
 from fbljax.analysis.link import Options, Values, in_precision
 from fbljax.analysis.optima import optimum_at
 from fbljax.analysis.rates import rate_at
@@ -22,6 +23,9 @@ Results = dict[str, Array]
 
 
 def _results(task: Task, product: bool, options: Options, values: Values) -> Results:
+    if task.design:
+        design = max_arrival_at(options, values)._asdict()
+        return {name: design[name.removesuffix("_opt")] for name in task._replace(gradient=()).results}
     if not task.optimise:
         return {task.main: rate_over_tile(options.link(values)) if product else rate_at(options, values)}
     best, rate, converged = (

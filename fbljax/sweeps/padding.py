@@ -21,7 +21,7 @@ def padded_shape(kernel: tuple, need: Shape, swept: list[bool], points: int) -> 
     `points` is the size of a full tile. A side that no axis runs along stays at length one.
     """
     known = _COMPILED.setdefault(kernel, [])
-    least = int((points / 8) ** (1 / max(sum(swept), 2)))
+    least = min(int((points / 8) ** (1 / max(sum(swept), 1))), 128)
     least = (
         least if math.prod(max(n, least) for n, s in zip(need, swept, strict=True) if s) <= points / 2 else 1
     )

@@ -35,13 +35,14 @@ class Method(NamedTuple):
 
 
 def pointwise(task: Task, options: Options) -> Method:
-    return Method(False, max(2 ** (14 if task.optimise else 16) // max(options.nodes, 4), 2))
+    return Method(False, max(2 ** (14 if task.optimise or task.design else 16) // max(options.nodes, 4), 2))
 
 
 def _method(task: Task, options: Options) -> Method:
     product = (
         options.fading.suits_product(options.scheme.has_breaks(options.clip))
         and options.power == "constant"
+        and not task.design
         and not isinstance(options.rule, GaussLaguerre)
         and not (task.optimise and options.scheme.is_bumpy(options.clip, options.log_term, None))
     )
@@ -147,19 +148,28 @@ class Plan:
         return groups
 
 
-def make_plan(spec: Spec) -> Plan:
+def _groups(spec: Spec, methods: list[Method]) -> tuple[list[str], list[str], list[str]]:
     names = [name for name, x in spec.numbers.items() if name != "codewords" or x.ndim or x != 1]
-    rows = [name for name in names if name in _SCHEME]
-    columns = [name for name in names if name not in _SCHEME]
-    batch = []
-    if all(variant.options.power == "tang-zhang" for variant in spec.variants):
-        # The cut-off does not depend on the code, so one solve serves a whole row.
-        columns = [name for name in rows if name not in ("theta", "m")]
-        rows = [name for name in names if name not in columns]
-    elif any(spec.task.scheme.has_breaks(variant.options.clip) for variant in spec.variants):
-        batch, rows = [name for name in rows if name != "theta"], ["theta"]
+    scheme, channel = (
+        [name for name in names if name in _SCHEME],
+        [name for name in names if name not in _SCHEME],
+    )
+    task, options = spec.task, [variant.options for variant in spec.variants]
+    if not any(method.product for method in methods):
+        if task.optimise or task.design:
+            return [], names, []  # no work is shared between points
+        if all(option.power == "tang-zhang" for option in options):
+            # The cut-off does not depend on the code, so one solve serves a whole row.
+            code = [name for name in scheme if name not in ("theta", "m")]
+            return [], [name for name in names if name not in code], code
+    if any(task.scheme.has_breaks(option.clip) for option in options):
+        return [name for name in scheme if name != "theta"], ["theta"], channel
+    return [], scheme, channel
 
+
+def make_plan(spec: Spec) -> Plan:
     methods = [_method(spec.task, variant.options) for variant in spec.variants]
+    batch, rows, columns = _groups(spec, methods)
     sizes = spec.sizes
     lengths = [{name: sizes[name] for name in group if name in sizes} for group in (batch, rows, columns)]
     room = _TILES_IN_A_CHUNK * max(min(method.points for method in methods), 256)

@@ -61,7 +61,8 @@ def recheck(plan: Plan, read: Callable[[tuple[np.ndarray, ...]], np.ndarray]) ->
         options = replace(variant.options, rule=Accurate(refinement=2))
         results = compute_points(options, values, task, np.dtype(float), _BATCH)
         exact = results[task.main]
-        found = {name.removesuffix("_opt"): x for name, x in results.items() if name.endswith("_opt")}
+        found = {name.removesuffix("_opt"): x for name, x in results.items() if x.dtype != bool}
+        del found[task.main]
         with jax.enable_x64():
             warn_of_few_fades(variant.options, values | found, _CALLER + 1)
         flat = np.ravel_multi_index((number, *indices), (len(spec.variants), *sizes))

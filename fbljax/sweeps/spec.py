@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from fbljax.analysis.evaluate import as_arrays, require_affordable
-from fbljax.analysis.link import SCHEMES, Options, describe, either
+from fbljax.analysis.link import Options, choose_scheme, describe, either
 from fbljax.model.fading import Fading, Rayleigh
 from fbljax.model.parameters import PARAMETERS, checked
-from fbljax.model.schemes import Ideal, Scheme
+from fbljax.model.schemes import Scheme
 
 
 class Task(NamedTuple):
@@ -21,17 +21,19 @@ class Task(NamedTuple):
 
     scheme: type[Scheme]
     optimise: bool
+    design: bool  # for a delay target in place of theta
     gradient: tuple[str, ...]
 
     @property
     def main(self) -> str:
         """The result that is differentiated and rechecked."""
-        return "effective_rate"
+        return "arrival_rate" if self.design else "effective_rate"
 
     @property
     def results(self) -> tuple[str, ...]:
-        optimum = (f"{self.scheme.parameter}_opt", "converged") if self.optimise else ()
-        return (self.main, *optimum, *(f"grad_{name}" for name in self.gradient))
+        optimum = (f"{self.scheme.parameter}_opt",) * self.optimise
+        others = ("theta", "feasible") if self.design else ("converged",) * self.optimise
+        return (self.main, *optimum, *others, *(f"grad_{name}" for name in self.gradient))
 
 
 class Variant(NamedTuple):
@@ -89,20 +91,6 @@ def _is_sequence(value: Any) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def _choice(eps: Any, rate: Any, ideal: bool) -> tuple[type[Scheme], bool, dict[str, Any]]:
-    """The scheme, whether its setting is to be optimised, and the setting if not."""
-    given = {name: value for name, value in {"eps": eps, "rate": rate}.items() if value is not None}
-    if len(given) + bool(ideal) != 1:
-        found = " and ".join([*given, *["ideal"] * bool(ideal)]) or "none"
-        raise ValueError(f"give exactly one of eps (variable rate), rate (fixed rate) and ideal: got {found}")
-    if ideal:
-        return Ideal, False, {}
-    [(name, value)] = given.items()
-    if isinstance(value, str) and value != "optimal":
-        raise ValueError(f'{name} = {value!r} is not valid: it must be "optimal" or {PARAMETERS[name].range}')
-    return (SCHEMES[name], True, {}) if isinstance(value, str) else (SCHEMES[name], False, given)
-
-
 def _gradient(names: str | Iterable[str] | None, numbers: dict[str, Any]) -> tuple[str, ...]:
     names = (names,) if isinstance(names, str) else tuple(() if names is None else names)
     allowed = [name for name in numbers if not PARAMETERS[name].whole]
@@ -139,8 +127,22 @@ def specify(
     numbers: dict[str, Any], choices: dict[str, Any], *, ideal: bool, gradient: Any, dtype: Any = "float64"
 ) -> Spec:
     """Check the arguments of `sweep`. Nothing the size of the grid is allocated."""
-    scheme, optimise, setting = _choice(numbers["eps"], numbers["rate"], ideal)
-    given = {name: numbers[name] for name in ("theta", "m", "codewords")}
+    target = [name for name in ("theta", "delay", "violation") if numbers[name] is not None]
+    if target not in (["theta"], ["delay", "violation"]):
+        raise ValueError(
+            f"give either theta, or both delay and violation: got {' and '.join(target) or 'none'}"
+        )
+    design = "delay" in target
+    if design:
+        if _is_sequence(choices["clip"]):
+            raise ValueError(
+                "clip cannot be an axis of a delay target: negative rates are always clipped there"
+            )
+        choices = choices | {"clip": True}
+    scheme, optimise, setting = choose_scheme(
+        numbers["eps"], numbers["rate"], ideal, optimal_by_default=design
+    )
+    given = {name: numbers[name] for name in (*target, "m", "codewords")}
     given |= either(snr=numbers["snr"], snr_db=numbers["snr_db"]) | setting
 
     choices = choices | {"fading": Rayleigh() if choices["fading"] is None else choices["fading"]}
@@ -165,4 +167,6 @@ def specify(
     }
     for variant in variants:
         _require_affordable(variant, axes)
-    return Spec(Task(scheme, optimise, _gradient(gradient, axes)), axes, labels, variants, np.dtype(dtype))
+    return Spec(
+        Task(scheme, optimise, design, _gradient(gradient, axes)), axes, labels, variants, np.dtype(dtype)
+    )

@@ -17,7 +17,9 @@ from fbljax.sweeps.spec import specify
 
 def sweep(
     *,
-    theta: ArrayLike,
+    theta: ArrayLike | None = None,
+    delay: ArrayLike | None = None,
+    violation: ArrayLike | None = None,
     m: ArrayLike,
     snr: ArrayLike | None = None,
     snr_db: ArrayLike | None = None,
@@ -40,6 +42,9 @@ def sweep(
     attributes, and a warning says if it is larger than promised.
 
     Args:
+        delay, violation: a delay target in place of `theta`, as in `max_arrival_rate`. The variables are
+            then `arrival_rate`, `theta`, `feasible` and the optimum; `eps` is "optimal" by default, and
+            negative rates are always clipped.
         eps, rate, ideal: give one. "optimal" finds the best eps or rate at each point, and adds the
             variables `eps_opt` or `rate_opt`, and `converged`.
         gradient: names of parameters. Each adds `grad_<name>`, the derivative of the result by it.
@@ -55,7 +60,8 @@ def sweep(
     """
     numbers = {"theta": theta, "m": m, "snr": snr, "snr_db": snr_db, "eps": eps, "rate": rate}
     choices = {"fading": fading, "power": power, "clip": clip, "log_term": log_term, "rule": rule}
-    spec = specify(numbers | {"codewords": codewords}, choices, ideal=ideal, gradient=gradient)
+    numbers |= {"delay": delay, "violation": violation, "codewords": codewords}
+    spec = specify(numbers, choices, ideal=ideal, gradient=gradient)
     require_memory(spec)
     plan, total = make_plan(spec), Tally()
 
