@@ -1,7 +1,9 @@
 """Numbers, flags and text as the cells of a CSV file, and back."""
 
+import itertools
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,7 +12,9 @@ import numpy as np
 _FLAG_COLUMNS = {"clip", "log_term", "converged", "feasible"}
 _TEXT_COLUMNS = {"fading", "power", "rule"}
 _FLAGS = {"true": True, "false": False, "1": True, "0": False}
-_MISSING = {"", "na", "n/a", "#n/a"}
+_MISSING = {"", "-", "--", "---", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "null", "none"}
+_TYPOGRAPHY = str.maketrans(dict.fromkeys("−‐‑‒–—", "-") | dict.fromkeys("\ufeff\u200b\u200e\u200f"))
+_TYPOGRAPHY |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 _NON_FINITE = {"nan": "NaN", "inf": "Inf", "-inf": "-Inf"}  # as MATLAB, R and pandas all read them
 # A spreadsheet takes other text for a formula, a number or a date.
 _PLAIN_TEXT = re.compile(r"(?!(true|false|nan?|inf)$)[a-z]", re.IGNORECASE)
@@ -32,33 +36,71 @@ def _text_cell(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text
 
 
+def plain(cell: str) -> str:
+    """A cell in lower case, with ordinary minus signs and without blanks or single quotes around it."""
+    return (cell if cell.isascii() else cell.translate(_TYPOGRAPHY)).strip().strip("'").lower()
+
+
+def is_missing(cell: str) -> bool:
+    return plain(cell) in _MISSING
+
+
+def real(cell: str) -> float:
+    """The number in a cell, with either decimal mark; NaN if it is missing."""
+    text = plain(cell)
+    if "_" in text:  # which Python alone allows between digits
+        raise ValueError(cell)
+    return np.nan if text in _MISSING else float(text.replace(",", "."))
+
+
 class Column:
-    """Gathers the cells of one column as an array; `marks` are the decimal marks seen in its numbers."""
+    """Gathers the cells of one column as an array.
+
+    `marks` holds the line and the cell in which each decimal mark was first seen.
+    """
+
+    wanted = "a number"
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.marks: set[str] = set()
+        self.marks: dict[str, tuple[int, str]] = {}
         self._blocks: list[np.ndarray] = []
 
     def extend(self, cells: Sequence[str], lines: Sequence[int]) -> None:
-        if self.name not in _FLAG_COLUMNS | _TEXT_COLUMNS:
-            joined = "".join(cells)
-            self.marks.update(mark for mark in ".," if mark in joined)
-            if len(set(cells[:256])) > 128:  # hardly any repeats: the quickest way is cell by cell
-                with suppress(ValueError):
-                    self._blocks.append(np.fromiter(map(float, cells), np.float64, len(cells)))
+        if len(set(cells[:64])) > 56:  # hardly any repeats: the quickest way is cell by cell
+            joined = self._note_marks(cells, cells, lines)
+            pointed = (cell.replace(",", ".") for cell in cells) if "," in joined else cells
+            with suppress(ValueError):
+                if "_" not in joined:
+                    self._blocks.append(np.fromiter(map(float, pointed), np.float64, len(cells)))
                     return
-        parsed = {}
-        for cell in dict.fromkeys(cells):
+        self._note_marks(self._extend_by_distinct(cells, lines), cells, lines)
+
+    def _note_marks(self, distinct: Iterable[str], cells: Sequence[str], lines: Sequence[int]) -> str:
+        joined = "".join(distinct)
+        for mark in ".,":
+            if mark in joined and mark not in self.marks:
+                rows = zip(lines, cells, strict=True)
+                if first := next((row for row in rows if mark in row[1] and not is_missing(row[1])), None):
+                    self.marks[mark] = first
+        return joined
+
+    def _extend_by_distinct(self, cells: Sequence[str], lines: Sequence[int]) -> Iterable[str]:
+        """Parse each distinct cell once, and return them."""
+        constant = cells[0] == cells[-1] and cells.count(cells[0]) == len(cells)
+        places: defaultdict[str, int] = defaultdict(itertools.count().__next__)
+        numbered = map(places.__getitem__, cells[:1] if constant else cells)
+        order, parsed = np.broadcast_to(np.fromiter(numbered, np.intp), len(cells)), []
+        for cell in places:
             try:
-                parsed[cell] = self._parse(cell.strip())
+                parsed.append(self._parse(cell))
             except (KeyError, ValueError):
-                wanted = "true or false" if self.name in _FLAG_COLUMNS else "a number"
                 line = lines[cells.index(cell)]
                 raise ValueError(
-                    f"line {line}: {self.name} is {cell[:40]!r}, which is not {wanted}"
+                    f"line {line}: {self.name} is {cell.strip()[:40]!r}, which is not {self.wanted}"
                 ) from None
-        self._blocks.append(np.array(list(map(parsed.__getitem__, cells))))
+        self._blocks.append(np.array(parsed)[order])
+        return places
 
     def values(self) -> np.ndarray:
         if not self._blocks:
@@ -67,8 +109,36 @@ class Column:
         return self._blocks[0]
 
     def _parse(self, cell: str) -> Any:
-        if self.name in _TEXT_COLUMNS:
-            return cell.removeprefix("'")
-        if self.name in _FLAG_COLUMNS:
-            return _FLAGS[cell.lower()]
-        return np.nan if cell.lower() in _MISSING else float(cell.replace(",", ".").replace("−", "-"))
+        return real(cell)
+
+
+class _Texts(Column):
+    def extend(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+        self._extend_by_distinct(cells, lines)
+
+    def _parse(self, cell: str) -> Any:
+        return cell.strip().removeprefix("'")
+
+
+class _Flags(_Texts):
+    wanted = "true or false"
+
+    def _parse(self, cell: str) -> Any:
+        return _FLAGS[cell.strip().lower()]
+
+
+def result_column(name: str) -> Column:
+    """The kind of column that holds this parameter or result."""
+    return (_Flags if name in _FLAG_COLUMNS else _Texts if name in _TEXT_COLUMNS else Column)(name)
+
+
+def require_one_mark(columns: Iterable[Column]) -> None:
+    marks = {mark: first for column in columns for mark, first in column.marks.items()}
+    if len(marks) > 1:
+        places = " and ".join(
+            f"{cell.strip()[:40]!r} on line {line}" for line, cell in sorted(marks.values())
+        )
+        raise ValueError(
+            f"its numbers mix points and commas, as in {places}: use one decimal mark and no thousands "
+            "separators"
+        )

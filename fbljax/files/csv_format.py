@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from fbljax.files import tidy
-from fbljax.files.csv_cells import Column, cell_texts
-from fbljax.files.delimited import Table, open_table
+from fbljax.files.csv_cells import cell_texts, require_one_mark, result_column
+from fbljax.files.delimited import Table, find_table, open_text
 from fbljax.files.results import Progress
 from fbljax.model.parameters import PARAMETERS, checked
 from fbljax.sweeps import labels
@@ -38,8 +38,8 @@ def _repeated(values: np.ndarray) -> list[str]:
 
 
 def read(path: Path) -> xr.Dataset:
-    with open_table(path, _is_header) as table:
-        if table is None:
+    with open_text(path) as file:
+        if (table := find_table(file, _is_header)) is None:
             raise ValueError("it has no header row with names such as theta, m and effective_rate")
         columns = _read_columns(table)
     results = {name: values for name, values in columns.items() if labels.is_result(name, list(columns))}
@@ -74,14 +74,11 @@ def _read_columns(table: Table) -> dict[str, np.ndarray]:
         if name and names.count(name) > 1:
             raise ValueError(f"it has two columns named {name}")
     # A column without a name is a row index, or padding left by a spreadsheet.
-    columns = {place: Column(name) for place, name in enumerate(names) if name}
+    columns = {place: result_column(name) for place, name in enumerate(names) if name}
     for lines, cells in table.blocks():
         for place, column in columns.items():
             column.extend(cells[place], lines)
-    if len(set().union(*(column.marks for column in columns.values()))) > 1:
-        raise ValueError(
-            "its numbers mix points and commas: use one decimal mark and no thousands separators"
-        )
+    require_one_mark(columns.values())
     return {column.name: column.values() for column in columns.values()}
 
 

@@ -1,4 +1,4 @@
-"""File endings, and writing by rename so that a failure never damages an existing file."""
+"""File endings, reading, and writing by rename so that a failure never damages an existing file."""
 
 import errno
 import os
@@ -24,6 +24,21 @@ def ending(path: PathLike, known: Collection[str]) -> str:
         found = f"the unknown ending {suffix!r}" if suffix else "no ending"
         raise ValueError(f"{os.fspath(path)!r} has {found}: use {', '.join(most)} or {last}")
     return suffix
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[Path]:
+    """Yield the file, which can be opened and is not empty. A ValueError from the block gets its name."""
+    file = expanded(path)
+    try:
+        if file.exists() and not (file.is_file() or file.is_dir()):  # readers open it more than once
+            raise ValueError("it is a pipe or a device: save the data in a file")
+        with file.open("rb") as stream:
+            if not stream.read(1):
+                raise ValueError("the file is empty")
+        yield file
+    except ValueError as error:
+        raise ValueError(f"cannot read {os.fspath(path)!r}: {error}") from error
 
 
 def check_writable(path: PathLike) -> None:

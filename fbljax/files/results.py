@@ -9,7 +9,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from fbljax.files.paths import PathLike, check_writable, ending, expanded, replacing
+from fbljax.files.paths import PathLike, check_writable, ending, reading, replacing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,15 +31,9 @@ def load(path: PathLike) -> "xr.Dataset":
         ValueError: the file is damaged, is not a result of fbljax, or is in a newer format.
         OSError: the file cannot be opened.
     """
-    suffix, file = ending(path, _FORMATS), expanded(path)
-    with file.open("rb") as stream:
-        empty = not stream.read(1)
-    try:
-        if empty:
-            raise ValueError("the file is empty")
+    suffix = ending(path, _FORMATS)
+    with reading(path) as file:
         return _format(suffix).read(file)
-    except ValueError as error:
-        raise ValueError(f"cannot read {os.fspath(path)!r}: {error}") from error
 
 
 def save(ds: "xr.Dataset", path: PathLike, progress: Progress | None = None) -> None:
