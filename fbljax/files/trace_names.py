@@ -1,0 +1,148 @@
+"""What the names in a trace's header say: which column holds the samples, and in which unit."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+UNITS = ("db", "linear", "amplitude")
+Choice = str | int | None  # a column by name, by number from 1, or left to the header
+
+_SNR = {"snr", "sinr", "snir", "cinr", "cnr", "rssnr", "esn0"}
+_GAIN = {"gain", "gains", "h"}
+_QUALIFIERS = {"in", "lte", "nr", "4g", "5g", "ss", "rs", "dl", "ul", "rx", "measured", "channel", "power"}
+_DECIBELS = {"db", "dbm", "dbw", "dbfs", "decibel", "decibels"}
+_LINEAR = {"lin", "linear", "mw"}
+_AMPLITUDE = {"amplitude", "amplitudes", "magnitude", "envelope", "abs"}
+_SQUARED = {"2", "sq", "squared", "power"}
+_POWER = {"dbm", "dbw", "dbfs", "mw", "rsrp", "rssi", "rscp", "rsrq", "rxlev"}
+_LOSS = {"loss", "pathloss", "attenuation"}
+_JOINED_UNIT = re.compile(rf"({'|'.join(sorted(_SNR | _GAIN | _POWER | _LOSS))})(dbm?|lin|linear)\b")
+_SCALED = re.compile(
+    r"(0[.,]\d+|1/\d+)[\s_]*db|(?<![a-z])[x×*]\s*10+\b|db\s*[/x×*]\s*\d|\b10+\s*[x×*]\s*(db|s)"
+)
+_CLOCK = re.compile(r"(t|time|timestamp|date|index)( m?s)?")
+_MOST_LISTED = 30
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).strip("'")
+
+
+def _words(name: str) -> list[str]:
+    spaced = re.sub(r"[\W_]+", " ", _folded(re.sub(r"(?<=[a-z])(Db|dB)", r" \1", name[:200])))
+    return _JOINED_UNIT.sub(r"\1 \2", spaced).split()
+
+
+def _without_unit(name: str) -> list[str]:
+    return [word for word in _words(name) if word not in _DECIBELS | _LINEAR | {"in"}]
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell is a unit and nothing else, such as `[dB]`."""
+    return bool(set(_words(cell)) - {"in"}) and not _without_unit(cell)
+
+
+def is_signal(name: str) -> bool:
+    """Whether a name is plainly that of an SNR or a gain, as `SINR [dB]` is and `snr_threshold` is not."""
+    words = [word for word in _without_unit(name) if word not in _QUALIFIERS]
+    return len(words) == 1 and words[0] in _SNR | _GAIN
+
+
+def is_power(name: str) -> bool:
+    """Whether a column holds received levels, whose mean is no SNR."""
+    return bool(_POWER.intersection(_words(name)))
+
+
+def matching(names: Sequence[str], wanted: str) -> list[int]:
+    """The places of the names that match best: exactly, in any letter case, or without their unit."""
+    for ours, theirs in (
+        (str.strip, str.strip),
+        (_folded, _folded),
+        (_words, _words),
+        (_without_unit, _words),
+    ):
+        key = theirs(wanted)
+        if key and (places := [place for place, name in enumerate(names) if ours(name) == key]):
+            return places
+    return []
+
+
+def column_number(column: Choice) -> int | None:
+    return int(str(column)) if re.fullmatch(r"\s*-?\d{1,18}\s*", str(column)) else None
+
+
+def choose_column(names: Sequence[str], column: Choice, examples: Sequence[str] = ()) -> int:
+    """The place of the column to read. Columns without a name are listed by their `examples`."""
+    if (number := column_number(column)) is not None:
+        places = [number - 1] if 1 <= number <= len(names) else []
+        problem = f"it has no column {number}, as columns count from 1 to {len(names)}"
+    elif column is not None:
+        places = matching(names, str(column))
+        problem = f"it has {'several columns' if places else 'no column'} named {str(column)[:60]!r}"
+    else:
+        if len(names) == 1 and not _CLOCK.fullmatch(" ".join(_words(names[0]))):
+            return 0
+        likely = [
+            [place for place, name in enumerate(names) if kind & {*_words(name)}] for kind in (_SNR, _GAIN)
+        ]
+        places = likely[0] or likely[1]
+        places = places if all(is_signal(names[place]) for place in places) else []
+        problem = "it is not plain which column holds the samples"
+    if len(places) == 1:
+        return places[0]
+    shown = [
+        f"{place + 1} {name[:40]!r}"
+        if name or not examples
+        else f"{place + 1} (starts {examples[place][:30]!r})"
+        for place, name in enumerate(names[:_MOST_LISTED])
+    ] + [f"... ({len(names):,} in all)"] * (len(names) > _MOST_LISTED)
+    by = "name or number" if any(names) else "number"
+    raise ValueError(f"{problem}. Give column (--column) by {by}: {', '.join(shown)}")
+
+
+def _stated_unit(name: str) -> str | None:
+    """The unit that a name makes plain. Prose such as `Drive test at 10 dB` states none."""
+    words, text = _words(name), _folded(name)
+    found = [word for word in words if word in _DECIBELS | _LINEAR]
+    if len(found) != 1 or re.search(r"\b\d+ ?(db|mw)", text):
+        return None
+    bracketed = re.search(rf"[\[(] ?{found[0]} ?[\])]", text)
+    if not (bracketed or " " not in text or is_signal(name) or (words[-1] == found[0] and len(words) <= 4)):
+        return None
+    return "db" if found[0] in _DECIBELS else "amplitude" if _is_amplitude(name) else "linear"
+
+
+def _is_amplitude(name: str) -> bool:
+    words = set(_words(name))
+    return bool(words & _AMPLITUDE or "|h|" in _folded(name)) and not words & _SQUARED
+
+
+def choose_unit(name: str, unit: str | None, is_complex: bool) -> str:
+    """The unit of the column called `name`, from the header and the user, who must agree."""
+    stated, shown = _stated_unit(name), repr(name[:60])
+    if _SCALED.search(_folded(name).replace("_", " ")):
+        raise ValueError(f"the header {shown} says that the values are scaled: convert them to plain dB")
+    if _LOSS.intersection(_words(name)):
+        raise ValueError(f"{shown} is a loss, which grows as the gain falls: save the gain in its place")
+    if is_complex:
+        if "db" in (unit, stated):
+            source = "leave out unit (--unit)" if unit == "db" else f"correct the header {shown}"
+            raise ValueError(f"its values are complex, so they are channel coefficients and not dB: {source}")
+        return "amplitude"
+    if unit is None:
+        if stated is None:
+            raise ValueError(
+                f"{f'the name {shown} does not give' if name else 'nothing in it gives'} the unit. Give unit "
+                "(--unit): db, linear for a power ratio, or amplitude for its square root"
+            )
+        return stated
+    if unit == "linear" and stated is None and _is_amplitude(name):
+        stated = "amplitude"
+    if unit == "amplitude" and stated == "linear" and not _SNR.intersection(_words(name)):
+        return unit  # an amplitude is linear too
+    if stated not in (None, unit):
+        raise ValueError(
+            f"unit = {unit!r} contradicts the header {shown}: give unit (--unit) as {stated}, or correct the "
+            "header"
+        )
+    return unit
