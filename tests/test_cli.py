@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -209,9 +210,10 @@ def test_examples_in_the_help_are_accepted(run, instead_of_sweep, monkeypatch):
     instead_of_sweep(lambda **arguments: None)
     monkeypatch.setitem(vars(fbl), "plot", lambda *args, **options: None)
     save(handmade(snr_db=[0.0, 10.0]), "r.nc")
+    Path("drive.csv").write_text("SNR\n1\n2\n")
     lines = (sweep.EPILOG + plot.EPILOG).replace("\\\n", "").splitlines()
     examples = [line.removeprefix("  fbljax ") for line in lines if line.startswith("  fbljax ")]
-    assert [run(example)[0] for example in examples] == [0] * 5
+    assert [run(example)[0] for example in examples] == [0] * 7
 
 
 def test_help_and_early_refusals_load_nothing_heavy():

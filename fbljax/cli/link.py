@@ -13,7 +13,6 @@ import numpy as np
 import fbljax
 from fbljax.cli.axes import flag, parse_axis
 
-_LAWS = {"rayleigh": "Rayleigh", "none": "NoFading"}
 _OPTIMISED = ("eps", "rate")
 
 
@@ -41,13 +40,6 @@ def parse_parameters(**texts: str | None) -> dict[str, np.ndarray | str]:
         else:
             parsed[name] = parse_axis(name, text)
     return parsed
-
-
-def parse_fading(text: str) -> Callable[[], Any]:
-    law = _LAWS.get(text.strip().lower())
-    if law is None:
-        raise ValueError(f"--fading {text!r} is not a fading law: choose from {', '.join(_LAWS)}")
-    return lambda: getattr(fbljax, law)()
 
 
 def parse_rule(text: str) -> Callable[[], Any]:

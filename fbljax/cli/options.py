@@ -1,24 +1,28 @@
 """The flags that commands share. Declarations only, so that `--help` imports nothing heavy."""
 
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import typer
 
 
-def _axis(name: str, text: str, metavar: str = "AXIS") -> Any:
+def _flag(name: str, text: str, metavar: str = "AXIS") -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
 
 
-Theta = Annotated[str, _axis("--theta", "QoS exponent in 1/bit, >= 0. At 0 there is no queueing constraint.")]
-M = Annotated[str, _axis("--m", "Complex channel uses per coherence block, >= 1.")]
-SnrDb = Annotated[str | None, _axis("--snr-db", "Mean SNR per complex symbol, in dB.")]
-Snr = Annotated[str | None, _axis("--snr", "The same as a linear ratio, in place of --snr-db.")]
+Theta = Annotated[str, _flag("--theta", "QoS exponent in 1/bit, >= 0. At 0 there is no queueing constraint.")]
+M = Annotated[str, _flag("--m", "Complex channel uses per coherence block, >= 1.")]
+SnrDb = Annotated[str | None, _flag("--snr-db", "Mean SNR per complex symbol, in dB.")]
+Snr = Annotated[str | None, _flag("--snr", "The same as a linear ratio, in place of --snr-db.")]
 Eps = Annotated[
     str | None,
-    _axis("--eps", "Variable rate, at this block error probability in (0, 1) or the best.", "AXIS|optimal"),
+    _flag("--eps", "Variable rate, at this block error probability in (0, 1) or the best.", "AXIS|optimal"),
 ]
 Rate = Annotated[
-    str | None, _axis("--rate", "Fixed rate, of this many bits per channel use or the best.", "AXIS|optimal")
+    str | None, _flag("--rate", "Fixed rate, of this many bits per channel use or the best.", "AXIS|optimal")
 ]
 Ideal = Annotated[bool, typer.Option("--ideal", help="The ideal link: Shannon's rate and no errors.")]
 Codewords = Annotated[
@@ -26,7 +30,6 @@ Codewords = Annotated[
 ]
 Clip = Annotated[bool, typer.Option("--clip", help="Count a negative coding rate as zero.")]
 LogTerm = Annotated[bool, typer.Option("--log-term", help="Add the third-order term to the coding rate.")]
-Fading = Annotated[str, typer.Option("--fading", metavar="LAW", help="Fading law: rayleigh or none.")]
 Rule = Annotated[
     str,
     typer.Option(
@@ -41,3 +44,53 @@ Out = Annotated[
 Plot = Annotated[
     str | None, typer.Option("--plot", metavar="FILE", help="Draw the result in a .png, .pdf or .svg file.")
 ]
+
+
+@dataclass(frozen=True)
+class ChannelFlags:
+    """The fading law or trace, and the power policy. A command takes them all through `with_channel`."""
+
+    fading: Annotated[
+        str | None,
+        _flag("--fading", "Fading law: rayleigh (the default), none, nakagami, rician or lognormal.", "LAW"),
+    ] = None
+    shape: Annotated[str | None, _flag("--shape", "Nakagami shape, >= 0.5. At 1 it is Rayleigh.")] = None
+    k: Annotated[str | None, _flag("--k", "Rician ratio of line-of-sight to scattered power, >= 0.")] = None
+    k_db: Annotated[str | None, _flag("--k-db", "The same in dB, in place of --k.")] = None
+    sigma_db: Annotated[str | None, _flag("--sigma-db", "Lognormal standard deviation, in dB.")] = None
+    branches: Annotated[
+        str | None, _flag("--branches", "Receive branches, combined by maximal ratio. The SNR is per branch.")
+    ] = None
+    trace: Annotated[
+        str | None,
+        _flag("--trace", "Measured SNR samples as text, .npy or .mat, in place of --fading.", "FILE"),
+    ] = None
+    column: Annotated[
+        str | None, _flag("--column", "The trace's column or variable, by name or by number from 1.", "NAME")
+    ] = None
+    unit: Annotated[
+        str | None, _flag("--unit", "The trace's unit: db, linear (power) or amplitude.", "UNIT")
+    ] = None
+    power: Annotated[
+        str,
+        _flag("--power", "Power policy: constant (the default), tang-zhang, optimal, or a list.", "POLICY"),
+    ] = "constant"
+
+
+def with_channel(command: Callable[..., None]) -> Callable[..., None]:
+    """Offer each field of `ChannelFlags` as a flag, in the place of the command's parameter `channel`."""
+    fields = inspect.signature(ChannelFlags).parameters
+
+    @functools.wraps(command)
+    def gathered(**flags: Any) -> None:
+        channel = ChannelFlags(**{name: flags.pop(name) for name in fields})
+        command(channel=channel, **flags)
+
+    parameters = [
+        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, own in inspect.signature(command).parameters.items()
+        for parameter in (fields.values() if name == "channel" else [own])
+    ]
+    gathered.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    gathered.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return gathered

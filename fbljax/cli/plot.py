@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import fbljax
-from fbljax.cli.terminal import say, writing
+from fbljax.cli.terminal import opening, say, writing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,10 +50,8 @@ def plot(
     if out is not None:
         ending(out, PICTURE_ENDINGS)
         check_writable(out)
-    try:
+    with opening(file):
         ds = fbljax.load(file)
-    except OSError as error:
-        raise ValueError(f"cannot read {file!r}: {error.strerror}") from None
     if out is None:
         out = str(Path(file).with_suffix(".png"))
         check_writable(out)

@@ -27,10 +27,18 @@ Examples:
   # The best fixed rate, and what one more dB would add
   fbljax sweep --theta log:1e-4:1:9 --m 200 --snr-db 10 \\
       --rate optimal --gradient snr-db
+  # Rician fading with two antennas, with and without power control
+  fbljax sweep --theta 0.01 --m 200 --snr-db 10 --eps 1e-3 --fading rician \\
+      --k-db 0,5,10 --branches 2 --power constant,tang-zhang
+  # A measured log, at its own mean SNR
+  fbljax sweep --theta 0.01 --m 200 --eps optimal \\
+      --trace drive.csv --column SNR --unit db
 """
 
 
+@options.with_channel
 def sweep(
+    *,
     theta: options.Theta,
     m: options.M,
     snr_db: options.SnrDb = None,
@@ -39,13 +47,13 @@ def sweep(
     rate: options.Rate = None,
     ideal: options.Ideal = False,
     codewords: options.Codewords = "1",
-    fading: options.Fading = "rayleigh",
+    channel: options.ChannelFlags,
     clip: options.Clip = False,
     log_term: options.LogTerm = False,
     rule: options.Rule = "accurate",
     gradient: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAMES", help="Add derivatives by these parameters, such as snr-db,m."),
+        typer.Option(metavar="NAMES", help="Add derivatives by these parameters, such as snr-db,k-db."),
     ] = None,
     out: options.Out = None,
     plot: options.Plot = None,
@@ -56,29 +64,33 @@ def sweep(
     chance of more than q bits waiting falls as exp(-theta q).
 
     Give --theta, --m, one of --snr-db and --snr, and one of --eps, --rate and --ideal. Every combination of
-    their values is computed.
+    their values is computed. With --trace, the SNR is the trace's own mean unless you give one.
     """
     from fbljax.cli import link
+    from fbljax.cli.channel import parse_channel
     from fbljax.files import plot_layout, results
 
-    link.require_one(snr_db=snr_db, snr=snr)
+    snr_from_trace = channel.trace is not None and snr_db is None and snr is None
+    if not snr_from_trace:
+        link.require_one(snr_db=snr_db, snr=snr)
     link.require_one(eps=eps, rate=rate, ideal=ideal)
     parameters: dict[str, Any] = link.parse_parameters(
         theta=theta, m=m, snr_db=snr_db, snr=snr, eps=eps, rate=rate, codewords=codewords
     )
-    make_fading, make_rule = link.parse_fading(fading), link.parse_rule(rule)
+    chosen, make_rule = parse_channel(channel), link.parse_rule(rule)
     names = [link.parameter_name(name) for text in gradient or () for name in text.split(",")]
-    axes = {name: values for name, values in parameters.items() if not isinstance(values, str)}
+    axes = {name: values for name, values in parameters.items() if not isinstance(values, str)} | chosen.axes
     if out is not None:
+        chosen.require_not_trace(out)
         results.check_savable(out, math.prod(values.size for values in axes.values()))
     if plot is not None:
         plot_layout.check_plottable(plot, axes)
 
+    parameters |= chosen.arguments(needs_snr=snr_from_trace)
     with progress("Computing") as report:
         ds = fbljax.sweep(
             **parameters,
             ideal=ideal,
-            fading=make_fading(),
             clip=clip,
             log_term=log_term,
             rule=make_rule(),

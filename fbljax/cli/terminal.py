@@ -20,6 +20,15 @@ def say(message: str) -> None:
 
 
 @contextmanager
+def opening(path: str) -> Iterator[None]:
+    """A file that cannot be opened is bad input."""
+    try:
+        yield
+    except OSError as error:
+        raise ValueError(f"cannot read {path!r}: {error.strerror or error}") from None
+
+
+@contextmanager
 def writing() -> Iterator[None]:
     try:
         yield

@@ -1,0 +1,97 @@
+"""Turn the flags for fading, traces and power control into the library's arguments."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import fbljax
+from fbljax.cli.axes import flag
+from fbljax.cli.link import parse_parameters, require_one
+from fbljax.cli.options import ChannelFlags
+from fbljax.cli.terminal import opening, progress, say
+from fbljax.files.paths import expanded
+
+# Each law's class, the parameters of which it needs exactly one, and whether it takes branches.
+_LAWS = {
+    "rayleigh": ("Rayleigh", (), True),
+    "none": ("NoFading", (), False),
+    "nakagami": ("Nakagami", ("shape",), True),
+    "rician": ("Rician", ("k", "k_db"), True),
+    "lognormal": ("LogNormal", ("sigma_db",), False),
+}
+_TAKES = {law: (*needs, *["branches"] * branches) for law, (_, needs, branches) in _LAWS.items()}
+_POLICIES = ("constant", "tang-zhang", "optimal")
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Checked flags. Nothing heavy is loaded, and no trace is read, until `arguments` is called."""
+
+    flags: ChannelFlags
+    law: str
+    parameters: dict[str, Any]
+    power: str | list[str]
+
+    @property
+    def axes(self) -> dict[str, np.ndarray]:
+        return self.parameters | {"power": np.array(self.power)}
+
+    def require_not_trace(self, out: str) -> None:
+        with suppress(OSError):  # one of them does not exist
+            if self.flags.trace is not None and expanded(out).samefile(expanded(self.flags.trace)):
+                raise ValueError(f"--out {out!r} would overwrite the trace: choose another name")
+
+    def arguments(self, *, needs_snr: bool) -> dict[str, Any]:
+        """`fading` and `power`. If the command `needs_snr` from the trace, also its mean as `snr_db`."""
+        if self.flags.trace is None:
+            return {"fading": getattr(fbljax, _LAWS[self.law][0])(**self.parameters), "power": self.power}
+        from fbljax.files.traces import NoMeanSnrWarning
+
+        path = self.flags.trace
+        with opening(path), progress("Reading"), warnings.catch_warnings():
+            warnings.simplefilter("error" if needs_snr else "ignore", NoMeanSnrWarning)
+            try:
+                trace = fbljax.read_trace(path, column=self.flags.column, unit=self.flags.unit)
+            except NoMeanSnrWarning as error:
+                raise ValueError(str(error)) from None
+        mean = f"mean SNR {trace.snr_db:.6f} dB" if needs_snr else f"mean {trace.snr_db:.6f} dB (not used)"
+        say(f"read {path}: {trace.count:,} samples, {trace.skipped:,} skipped, {mean}")
+        return {"fading": trace.fading, "power": self.power} | ({"snr_db": trace.snr_db} if needs_snr else {})
+
+
+def parse_channel(flags: ChannelFlags) -> Channel:
+    texts = {name: getattr(flags, name) for names in _TAKES.values() for name in names}
+    given = [name for name, text in texts.items() if text is not None]
+    power = _parse_power(flags.power)
+    if flags.trace is not None:
+        if others := ["fading"] * (flags.fading is not None) + given:
+            raise ValueError(f"{flag(others[0])} has no meaning with --trace: the trace is the fading law")
+        return Channel(flags, "", {}, power)
+    for name in ("column", "unit"):
+        if getattr(flags, name) is not None:
+            raise ValueError(f"{flag(name)} describes a trace: give --trace FILE too")
+
+    law = "rayleigh" if flags.fading is None else flags.fading.strip().lower()
+    if law not in _LAWS:
+        raise ValueError(f"--fading {flags.fading!r} is not a fading law: choose from {', '.join(_LAWS)}")
+    for name in given:
+        if name not in _TAKES[law]:
+            owners = " or ".join(owner for owner, names in _TAKES.items() if name in names)
+            raise ValueError(f"{flag(name)} does not belong to --fading {law}: it needs --fading {owners}")
+    if needs := _LAWS[law][1]:
+        if not set(needs) & set(given):
+            raise ValueError(f"--fading {law} needs {' or '.join(map(flag, needs))}")
+        require_one(**{name: texts[name] for name in needs})
+    return Channel(flags, law, parse_parameters(**texts), power)
+
+
+def _parse_power(text: str) -> str | list[str]:
+    policies = [word.strip().lower().replace("_", "-") for word in text.split(",")]
+    if not set(policies) <= set(_POLICIES):
+        raise ValueError(
+            f"--power {text!r} is not a policy: choose from {', '.join(_POLICIES)}, or join several by commas"
+        )
+    return policies if len(policies) > 1 else policies[0]

@@ -1,0 +1,94 @@
+"""The flags for fading laws, traces and power control."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from test_cli import POINT, assert_refused, instead_of_sweep, run  # noqa: F401
+from test_files import assert_same, handmade
+from test_trace_text import CLEAN
+
+import fbljax as fbl
+from fbljax.cli.table import table
+from fbljax.files.results import save
+
+# ruff: noqa: F811 (the fixtures are imported)
+
+NO_SNR = "sweep --theta 0.01 --m 200 --eps 1e-3"
+
+
+@pytest.fixture
+def seen(run, instead_of_sweep):
+    """The arguments that reach `sweep`."""
+    arguments = {}
+    instead_of_sweep(lambda **given: (arguments.clear(), arguments.update(given)))
+    Path("t.csv").write_text(CLEAN + "8,NA\n")
+    return arguments
+
+
+@pytest.mark.parametrize(
+    ("flags", "law"),
+    [
+        ("", "Rayleigh()"),
+        ("--branches 1:2", "Rayleigh(branches=[1.0, 2.0])"),
+        ("--fading Nakagami --shape 0.5,2", "Nakagami(shape=[0.5, 2.0])"),
+        ("--fading rician --k 0", "Rician(k=0.0)"),
+        ("--fading rician --k-db -5:5:5 --branches 2", "Rician(k_db=[-5.0, 0.0, 5.0], branches=2)"),
+        ("--fading lognormal --sigma-db 8", "LogNormal(sigma_db=8.0)"),
+    ],
+)
+def test_flags_make_the_law(run, seen, flags, law):
+    assert run(f"{POINT} {flags}")[0] == 0
+    assert (repr(seen["fading"]), seen["power"]) == (law, "constant")
+
+
+def test_a_list_of_policies_is_an_axis_that_can_be_drawn(run, seen):
+    assert run(f"{POINT} --power Tang-Zhang,optimal --plot r.svg")[0] == 0
+    assert seen["power"] == ["tang-zhang", "optimal"]
+
+
+def test_trace_gives_the_snr_unless_a_flag_does(run, seen):
+    report = "read t.csv: 8 samples, 1 skipped, mean SNR 14.175665 dB\n"
+    assert run(f"{NO_SNR} --trace t.csv --column 2 --unit dB")[::2] == (0, report)
+    assert (seen["snr_db"], seen["fading"].gains.size) == (pytest.approx(14.175665), 8)
+    assert "not used" in run(f"{NO_SNR} --trace t.csv --snr 3")[2]
+    assert (seen["snr"], "snr_db" in seen) == (3, False)
+
+
+def test_received_power_needs_an_snr(run, seen):
+    Path("t.csv").write_text("RSRP [dBm]\n-90\n-95\n")
+    assert_refused(run(f"{NO_SNR} --trace t.csv"), "not an SNR", "--snr-db")
+    status, _, err = run(f"{POINT} --trace t.csv")
+    assert (status, seen["snr_db"], "warning" in err) == (0, 10, False)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--k 3", ["--k", "--fading rician"]),
+        ("--fading rician", ["--k or --k-db"]),
+        ("--fading rician --k 1 --k-db 1", ["exactly one"]),
+        ("--fading rician --k -3", ["k = -3", "--k-db"]),
+        ("--fading lognormal --sigma-db 8 --branches 2", ["--branches", "lognormal"]),
+        ("--power most", ["'most'", "tang-zhang"]),
+        ("--unit db", ["--unit", "--trace"]),
+        ("--trace t.csv --fading rayleigh", ["--fading", "--trace"]),
+        ("--trace t.csv --branches 2", ["--branches", "--trace"]),
+        ("--trace t.csv --snr 1", ["--snr-db and --snr"]),
+        ("--trace t.csv --column '[/x]\x1b'", ["[/x]\\x1b", "'snr_db'"]),
+        ("--trace none.csv", ["none.csv", "No such file"]),
+        ("--trace t.csv --m 1:2 --out t.csv", ["--out", "the trace"]),
+    ],
+)
+def test_meaningless_flags_are_refused(run, seen, flags, words):
+    assert_refused(run(f"{POINT} {flags}"), *words)
+    assert seen == {}
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".nc", ".mat"])
+def test_axes_of_laws_and_policies_are_shown_and_kept(tmp_path, suffix):
+    axes = {"k_db": [0.0, 5.0], "branches": np.array([1, 2]), "power": ["constant", "tang-zhang"]}
+    ds = handmade(("effective_rate", "grad_k_db"), **axes, fading="Rician")
+    save(ds, tmp_path / f"r{suffix}")
+    assert_same(fbl.load(tmp_path / f"r{suffix}"), ds, suffix)
+    assert table(ds, saved=True).splitlines()[-1].split()[:3] == ["5", "2", "tang-zhang"]
