@@ -129,6 +129,10 @@ def describe(
         raise ValueError(f"fading = {fading!r} is not valid: it must be a law such as fbljax.Rayleigh()")
     if not isinstance(rule, Accurate | GaussLaguerre | None):
         raise ValueError(f"rule = {rule!r} is not valid: it must be None or fbljax.GaussLaguerre(n)")
+    if isinstance(rule, GaussLaguerre) and isinstance(fading, Discrete):
+        raise ValueError(
+            f"rule = {rule} has no meaning with {fading}, which is averaged exactly by a plain sum"
+        )
     numbers = numbers | fading.parameters
     if type(numbers.get("codewords")) in (int, float) and numbers["codewords"] == 1:
         del numbers["codewords"]

@@ -1,6 +1,7 @@
 """Fitting a power policy to the budget E[power] <= snr."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,10 @@ from jax.tree_util import Partial
 from fbljax.analysis.averaging import atoms_of, average, deepest_gain, rate_under
 from fbljax.analysis.link import Link
 from fbljax.model.coding import capacity
-from fbljax.model.fading import Continuous
-from fbljax.model.policies import Constant, Optimal, Policy, Supplied, TangZhang, Threshold
+from fbljax.model.fading import Atoms, Continuous
+from fbljax.model.policies import Constant, Listed, Optimal, Policy, Supplied, TangZhang, Threshold
 from fbljax.model.schemes import Ideal
-from fbljax.numerics.quadrature import Scaled
+from fbljax.numerics.quadrature import Scaled, weighted_sum
 from fbljax.numerics.roots import Search, find_root
 from fbljax.numerics.special import LN2, by_precision, exprel, log1p
 
@@ -66,27 +67,46 @@ def tang_zhang(link: Link) -> TangZhang:
 def _priced(link: Link) -> tuple[Optimal, Array, Array]:
     """The policy at the price that clears the budget, asinh of its cut-off, and the budget's residual."""
     zero, scheme = jnp.zeros_like(link.log_snr), replace(link.scheme, clip=False)
-    policy = Optimal(zero, scheme, scheme.tangent(), zero)
+    policy = Optimal(zero, scheme, scheme.tangent(), zero, zero - jnp.inf)
     t, residual = _best_cutoff(link, policy)
     return replace(policy, cutoff=jnp.sinh(t)), t, residual
 
 
+def _with_marginal_atom(link: Link, policy: Optimal, atoms: Atoms, t: Array) -> Optimal:
+    """The spend jumps as the cut-off passes an atom, and no price spends a budget that lies inside the jump.
+
+    So that atom gets the share of the budget that a scan finds best, and the stronger ones the rest.
+    """
+    u, log_weights = atoms
+    marginal = u[jnp.abs(jnp.arcsinh(u) - t).argmin()]
+    log_mass = weighted_sum(Scaled(log_weights, (u == marginal).astype(u.dtype))).log()
+    policy = replace(policy, cutoff=marginal)
+    x = policy.received(u)
+    log_others = log_spend(link, Listed(u, x))
+
+    def levels(share: Array) -> tuple[Array, Array]:
+        on = link.log_snr + jnp.log(share) - log_mass + marginal
+        return jnp.minimum(link.log_snr + jnp.log1p(-share) - log_others, 50), on
+
+    def rate(share: Array) -> Array:
+        log_scale, on = levels(share)
+        return lax.stop_gradient(rate_under(link, Listed(u, jnp.where(u == marginal, on, x + log_scale))))
+
+    def narrow(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        shares = jnp.clip(state[0] + state[1] * jnp.linspace(-1, 1, 17, dtype=u.dtype), 0, 1)
+        return shares[jax.vmap(rate)(shares).argmax()], state[1] / 8
+
+    half = jnp.full_like(t, 0.5)
+    log_scale, on = levels(lax.fori_loop(0, 6, narrow, (half, half))[0])
+    return replace(policy, log_scale=log_scale, at_cutoff=on)
+
+
 def _optimal(link: Link) -> Optimal:
-    policy, t, residual = _priced(link)
-    if atoms_of(link) is None:
+    (policy, t, residual), atoms = _priced(link), atoms_of(link)
+    if atoms is None:
         return policy
-
-    # The spend jumps as the cut-off passes an atom, and the budget may lie inside the jump. Try the atom on
-    # and off, each scaled to the budget.
-    t = jnp.where(jnp.abs(residual) < by_precision(t, 1e-7, 1e-3), t, lax.stop_gradient(t))
-
-    def scaled(side: Array) -> tuple[Optimal, Array]:
-        candidate = replace(policy, cutoff=jnp.sinh(t + side * (1 + jnp.abs(t))))
-        candidate = replace(candidate, log_scale=jnp.minimum(link.log_snr - log_spend(link, candidate), 50))
-        return candidate, rate_under(link, candidate)
-
-    candidates, rates = jax.vmap(scaled)(jnp.array([-1, 1], t.dtype) * by_precision(t, 1e-10, 4e-6))
-    return jax.tree.map(lambda leaf: leaf[rates.argmax()], candidates)
+    clears = jnp.abs(residual) < by_precision(t, 1e-7, 1e-3)
+    return jax.tree.map(partial(jnp.where, clears), policy, _with_marginal_atom(link, policy, atoms, t))
 
 
 def dual_bound(link: Link, known: tuple[Optimal, Array] | None = None) -> Array:

@@ -108,13 +108,19 @@ class Optimal(Threshold):
     """At each gain, the g that maximises deficit(g) − price·g/z.
 
     The deficit is convex and then concave in g. So the best g is zero until the line from the origin touches
-    it, at ln g = `tangent`; from there on its slope equals price/z. `log_scale` is zero unless a discrete law
-    leaves part of the budget over.
+    it, at ln g = `tangent`; from there on its slope equals price/z. Where no price spends the budget
+    of a discrete law, the atom on the cut-off gets ln g = `at_cutoff`, and the rest are scaled by `log_scale`.
     """
 
     scheme: Scheme
     tangent: Array
     log_scale: Array
+    at_cutoff: Array
+
+    def received(self, u: Array) -> Array:
+        # The gain of an atom reaches us rounded, through a logarithm.
+        on_cutoff = jnp.abs(u - self.cutoff) < by_precision(u, 1e-13, 1e-6) * (1 + jnp.abs(self.cutoff))
+        return jnp.where(on_cutoff & (self.at_cutoff > -jnp.inf), self.at_cutoff, super().received(u))
 
     def _guess(self, height: Array) -> Array:
         """Tang-Zhang's shape, started from the tangent."""
@@ -136,6 +142,20 @@ class Optimal(Threshold):
             _log_cost(self.scheme, self.tangent) + height,
         )
         return jax.vmap(solve)(targets.ravel(), starts.ravel()).reshape(height.shape) + self.log_scale
+
+
+@pytree
+class Listed(Policy):
+    """ln g at each atom of a discrete law, in order. It can be asked about all atoms at once, and no others."""
+
+    log_gains: Array
+    log_snrs: Array
+
+    def received(self, u: Array) -> Array:
+        return self.log_snrs
+
+    def roughly_received(self, u: Array) -> Array:
+        return self.log_snrs[jnp.abs(self.log_gains - u).argmin()]
 
 
 @pytree
