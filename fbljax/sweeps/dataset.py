@@ -23,7 +23,7 @@ _DEFAULTS = {
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
-def _readable(size: float) -> str:
+def readable(size: float) -> str:
     power = int(np.clip(np.log2(max(float(size), 1)) // 10, 0, 6))
     return f"{size / 1024**power:,.1f} {['bytes', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB', 'EiB'][power]}"
 
@@ -38,8 +38,9 @@ def require_memory(spec: Spec) -> None:
     if needed > 0.9 * free:
         grid = " x ".join(f"{size:,} {name}" for name, size in spec.sizes.items())
         raise ValueError(
-            f"the grid is too large for memory: {spec.size:,} points ({grid}) need {_readable(needed)}, and "
-            f"{_readable(free)} is free. Use fewer values"
+            f"the grid is too large for memory: {spec.size:,} points ({grid}) need {readable(needed)}, and "
+            f"{readable(free)} is free. Use fewer values, or stream the results to disk with "
+            'store="study.zarr" (--out study.zarr)'
         )
 
 

@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,8 +13,11 @@ from fbljax.analysis.fades import warn_of_few_fades
 from fbljax.analysis.link import Options
 from fbljax.model.empirical import Empirical
 from fbljax.model.rules import Accurate
+from fbljax.sweeps.devices import Arrays
 from fbljax.sweeps.plan import Plan
-from fbljax.sweeps.run import Arrays, Tally, compute_points
+from fbljax.sweeps.run import compute_points
+from fbljax.sweeps.store import Tally
+from fbljax.sweeps.threads import interruptibly
 
 _CORNERS, _INTERIOR, _BATCH = 64, 8, 8
 _SMALL_RATE = 1e-3  # errors are relative to |rate| plus this, as in "1e-8 relative + 1e-11"
@@ -59,7 +63,7 @@ def recheck(plan: Plan, read: Callable[[tuple[np.ndarray, ...]], np.ndarray]) ->
         batch, rows, columns = plan.values(number, indices)
         values = batch | rows | columns
         options = replace(variant.options, rule=Accurate(refinement=2))
-        results = compute_points(options, values, task, np.dtype(float), _BATCH)
+        results = interruptibly(partial(compute_points, options, values, task, np.dtype(float), _BATCH))
         exact = results[task.main]
         found = {name.removesuffix("_opt"): x for name, x in results.items() if x.dtype != bool}
         del found[task.main]
@@ -85,6 +89,7 @@ def warn(attrs: dict, tally: Tally) -> None:
     points = tally["points"]
     if not attrs["accuracy_met"]:
         cause = ". The default rule is accurate where this one is not" if "Gauss" in attrs["rule"] else ""
+        cause = cause or (". float64 is more accurate" if attrs["dtype"] == "float32" else "")
         warnings.warn(
             f"the promised accuracy is missed: a finer quadrature rule differs by a relative error of up to "
             f"{attrs['max_relative_error']:.1e}, worst at {attrs['worst_point']}{cause}",

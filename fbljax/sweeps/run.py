@@ -1,31 +1,24 @@
-"""Running tiles on this machine."""
+"""Filling chunks, tile by tile."""
 
-import collections
 import itertools
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from dataclasses import replace
+from functools import partial
+from threading import Event
 
 import jax
 import numpy as np
 
 from fbljax.analysis.link import Options
-from fbljax.sweeps.kernels import compute_tile
+from fbljax.sweeps.devices import Arrays, compute_tiles
 from fbljax.sweeps.padding import padded_shape
 from fbljax.sweeps.plan import Box, Chunk, Plan, pointwise
 from fbljax.sweeps.spec import Task
+from fbljax.sweeps.store import Tally
+from fbljax.sweeps.threads import run_jobs
 
-Arrays = dict[str, np.ndarray]
-Tally = collections.Counter[str]  # how many points were done, and how many need a warning
-
-_NEGATIVE = -1e-11  # anything nearer zero is within the promised accuracy of it
-
-
-def _call(options: Options, tile: Any, task: Task, product: bool, dtype: np.dtype) -> Arrays:
-    tile = jax.tree.map(lambda x: x.astype(dtype, copy=False), tuple(tile))
-    with jax.enable_x64(dtype == np.float64):  # set here, because threads do not inherit it
-        return {name: np.asarray(y) for name, y in compute_tile(options, tile, task, product).items()}
+_NEGATIVE = {8: -1e-11, 4: -1e-5}  # by item size; anything nearer zero is within the promised accuracy of it
 
 
 def compute_points(options: Options, values: Arrays, task: Task, dtype: np.dtype, batch: int) -> Arrays:
@@ -33,9 +26,8 @@ def compute_points(options: Options, values: Arrays, task: Task, dtype: np.dtype
     size, parts = values["m"].size, []
     for start in range(0, size, batch):
         picks = np.minimum(np.arange(start, start + batch), size - 1)
-        parts.append(
-            _call(options, ({name: x[picks] for name, x in values.items()}, {}, {}), task, False, dtype)
-        )
+        tile: tuple = ({name: x[picks] for name, x in values.items()}, {}, {})
+        parts += compute_tiles(options, [tile], task, False, dtype)
     return {name: np.concatenate([part[name].ravel() for part in parts])[:size] for name in parts[0]}
 
 
@@ -53,9 +45,9 @@ def _redo_pointwise(plan: Plan, variant: int, box: Box, results: Arrays) -> None
 
 
 def _tally(results: Arrays, main: str) -> Tally:
-    tally = Tally(points=results[main].size)
-    if not results[main].min() >= _NEGATIVE:
-        tally["negative"] = int(np.count_nonzero(results[main] < _NEGATIVE))
+    tally, least = Tally(points=results[main].size), _NEGATIVE[results[main].itemsize]
+    if not results[main].min() >= least:
+        tally["negative"] = int(np.count_nonzero(results[main] < least))
         tally["undefined"] = int(np.count_nonzero(np.isnan(results[main])))
     if "converged" in results:
         tally["unconverged"] = tally["points"] - int(np.count_nonzero(results["converged"]))
@@ -74,11 +66,16 @@ def tile_jobs(plan: Plan, chunk: Chunk, out: Arrays) -> Iterator[Callable[[], Ta
     kernel = (jax.tree.structure(options), plan.groups, *swept, spec.task, method, spec.dtype)
     shape = padded_shape(kernel, plan.tile_shape(chunk.variant), swept, method.points)
 
-    def run(box: Box) -> Tally:
+    is_cut = plan.tile_shape(chunk.variant) != plan.flat_shape(plan.extents)
+    devices = jax.local_device_count() if is_cut else 1
+
+    def inputs(box: Box) -> list[Arrays]:
         picks = [
             np.minimum(np.arange(n) + side.start, side.stop - 1) for n, side in zip(shape, box, strict=True)
         ]
-        padded = _call(options, plan.values(chunk.variant, picks), spec.task, method.product, spec.dtype)
+        return plan.values(chunk.variant, picks)
+
+    def keep(box: Box, padded: Arrays) -> Tally:
         results = {name: array[_within(box, chunk.box)] for name, array in out.items()}
         for name, array in results.items():
             array[...] = padded[name][_within(box, box)]
@@ -88,36 +85,32 @@ def tile_jobs(plan: Plan, chunk: Chunk, out: Arrays) -> Iterator[Callable[[], Ta
             tally = _tally(results, spec.task.main)
         return tally
 
-    for box in plan.tiles(chunk):
-        yield lambda box=box: run(box)  # type: ignore[misc]
+    def run(boxes: list[Box]) -> Tally:
+        tiles = compute_tiles(options, [*map(inputs, boxes)], spec.task, method.product, spec.dtype, devices)
+        return sum(map(keep, boxes, tiles), Tally())
+
+    boxes = plan.tiles(chunk)
+    while group := list(itertools.islice(boxes, devices)):
+        yield partial(run, group)
 
 
-def bounded_map(submit: Callable[[Any], Any], jobs: Iterable, most: int) -> Iterator:
-    """The results of the submitted jobs in order, with at most `most` in flight. The rest stay unread."""
-    pending: collections.deque[Future] = collections.deque()
-    try:
-        for job in jobs:
-            pending.append(submit(job))
-            if len(pending) >= most:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
+def compute_chunk(plan: Plan, place: tuple[int, ...], stop: Event | None = None) -> tuple[Arrays, Tally]:
+    """The results of one chunk along `plan.dims`, in this thread, unless `stop` is set on the way.
 
-
-def run_jobs(jobs: Iterable[Callable[[], Tally]]) -> Iterator[Tally]:
-    """Run the jobs on a thread a core: XLA spreads a tile as small as ours poorly over the cores itself."""
-    jobs = iter(jobs)
-    first = list(itertools.islice(jobs, 2))
-    if len(first) < 2:
-        yield from (job() for job in first)
-        return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads = min(cores, 16)
-    with ThreadPoolExecutor(threads) as pool:
-        yield from bounded_map(pool.submit, itertools.chain(first, jobs), 4 * threads)
+    The chunk is run as a grid of its own, so `plan.extents` may be any box, as an older store's can be.
+    """
+    spec, region = plan.spec, plan.chunk(place).region
+    numbers = {name: axis[region[name]] if axis.ndim else axis for name, axis in spec.numbers.items()}
+    own = replace(plan, spec=replace(spec, numbers=numbers))
+    lengths = {name: region[name].stop - region[name].start for name in plan.dims}
+    out = {name: np.empty(plan.flat_shape(lengths), spec.dtype_of(name)) for name in spec.task.results}
+    chunk = own.chunk(tuple(0 if name in numbers else i for name, i in zip(plan.dims, place, strict=True)))
+    tally = Tally()
+    for job in tile_jobs(own, chunk, out):
+        if stop and stop.is_set():
+            raise CancelledError
+        tally.update(job())
+    return {name: array.reshape(list(lengths.values())) for name, array in out.items()}, tally
 
 
 def run_in_memory(plan: Plan, advance: Callable[[Tally], None]) -> Arrays:
@@ -130,6 +123,5 @@ def run_in_memory(plan: Plan, advance: Callable[[Tally], None]) -> Arrays:
         for chunk in plan.chunks()
         for job in tile_jobs(plan, chunk, {name: x[chunk.variant][chunk.box] for name, x in flat.items()})
     )
-    for tally in run_jobs(jobs):
-        advance(tally)
+    run_jobs(jobs, advance)
     return {name: array.reshape([sizes[dim] for dim in plan.dims]) for name, array in flat.items()}

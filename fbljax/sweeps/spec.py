@@ -123,6 +123,26 @@ def _require_affordable(variant: Variant, axes: dict[str, np.ndarray]) -> None:
             require_affordable(variant.options, as_arrays(laws | least | variant.constants))
 
 
+def _precision(dtype: Any, axes: dict[str, np.ndarray]) -> np.dtype:
+    """float64 or float32, in which every value must stay in its range."""
+    try:
+        name = None if dtype is None else np.dtype(dtype).name
+    except (TypeError, ValueError):
+        name = None
+    if name not in ("float64", "float32"):
+        raise ValueError(f'dtype = {dtype!r} is not valid: it must be "float64" or "float32"')
+    for parameter, axis in axes.items() if name == "float32" else ():
+        with np.errstate(over="ignore"):
+            rounded = axis.astype(name)
+        rounded = np.where(abs(rounded) < np.finfo(name).tiny, 0, rounded)  # as XLA flushes them
+        if not (fits := PARAMETERS[parameter].admits(rounded)).all():
+            raise ValueError(
+                f"{parameter} = {axis[~fits].flat[0]} leaves its range, {PARAMETERS[parameter].range}, in "
+                "float32: use float64"
+            )
+    return np.dtype(name)
+
+
 def specify(
     numbers: dict[str, Any], choices: dict[str, Any], *, ideal: bool, gradient: Any, dtype: Any = "float64"
 ) -> Spec:
@@ -167,6 +187,5 @@ def specify(
     }
     for variant in variants:
         _require_affordable(variant, axes)
-    return Spec(
-        Task(scheme, optimise, design, _gradient(gradient, axes)), axes, labels, variants, np.dtype(dtype)
-    )
+    task = Task(scheme, optimise, design, _gradient(gradient, axes))
+    return Spec(task, axes, labels, variants, _precision(dtype, axes))

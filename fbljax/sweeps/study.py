@@ -1,18 +1,22 @@
 """`sweep`: the effective rate over a grid."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from fbljax.model.fading import Fading
 from fbljax.model.rules import GaussLaguerre
+from fbljax.sweeps import cluster, streaming
 from fbljax.sweeps.dataset import assemble, describe_sweep, require_memory
 from fbljax.sweeps.plan import make_plan
 from fbljax.sweeps.recheck import recheck, warn
-from fbljax.sweeps.run import Tally, run_in_memory
+from fbljax.sweeps.run import run_in_memory
 from fbljax.sweeps.spec import specify
+from fbljax.sweeps.store import Tally
+from fbljax.sweeps.store_reading import open_dataset, store_path
 
 
 def sweep(
@@ -33,9 +37,12 @@ def sweep(
     log_term: bool | Sequence[bool] = False,
     rule: GaussLaguerre | Sequence[GaussLaguerre | None] | None = None,
     gradient: str | Sequence[str] = (),
+    dtype: DTypeLike = "float64",
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> xr.Dataset:
-    """The effective rate at every combination of the parameters, in float64 whatever JAX's setting.
+    """The effective rate at every combination of the parameters, computed on all local devices.
 
     The parameters and their units are those of `effective_rate`. A sequence becomes a dimension, and a
     scalar a scalar coordinate. A few points are recomputed with a finer rule: the error is in the
@@ -48,6 +55,10 @@ def sweep(
         eps, rate, ideal: give one. "optimal" finds the best eps or rate at each point, and adds the
             variables `eps_opt` or `rate_opt`, and `converged`.
         gradient: names of parameters. Each adds `grad_<name>`, the derivative of the result by it.
+        dtype: "float64", or "float32" for a GPU with slow float64. JAX's own setting has no effect.
+        store: a path that ends in .zarr. Results go there chunk by chunk, and come back as Dask arrays.
+            The same call again computes only what is missing. Needs the `cluster` extra.
+        client: a `dask.distributed.Client`, whose workers then do the work. They must all see `store`.
         progress: called with the points done and their total, as the work goes on.
 
     Returns:
@@ -61,8 +72,9 @@ def sweep(
     numbers = {"theta": theta, "m": m, "snr": snr, "snr_db": snr_db, "eps": eps, "rate": rate}
     choices = {"fading": fading, "power": power, "clip": clip, "log_term": log_term, "rule": rule}
     numbers |= {"delay": delay, "violation": violation, "codewords": codewords}
-    spec = specify(numbers, choices, ideal=ideal, gradient=gradient)
-    require_memory(spec)
+    spec = specify(numbers, choices, ideal=ideal, gradient=gradient, dtype=dtype)
+    if client is not None:
+        cluster.require_client(client)
     plan, total = make_plan(spec), Tally()
 
     def advance(tally: Tally) -> None:
@@ -70,8 +82,22 @@ def sweep(
         if progress:
             progress(total["points"], spec.size)
 
-    advance(Tally())
-    results = run_in_memory(plan, advance)
-    attrs = describe_sweep(spec) | recheck(plan, lambda index: results[spec.task.main][index])
-    warn(attrs, total)
-    return assemble(spec, plan.dims, results, attrs)
+    if store is None:
+        require_memory(spec)
+        advance(Tally())
+        results = run_in_memory(plan, advance) if client is None else cluster.gather(plan, client, advance)
+        attrs = describe_sweep(spec) | recheck(plan, lambda index: results[spec.task.main][index])
+        warn(attrs, total)
+        return assemble(spec, plan.dims, results, attrs)
+
+    with streaming.resumable(path := store_path(store)):
+        stored, done = streaming.prepare(path, plan)
+        advance(done)
+        if done["points"] < spec.size:
+            streaming.fill(stored, plan, client, advance)
+        attrs = describe_sweep(spec) | recheck(
+            plan, lambda index: stored.read(spec.task.main, dict(zip(plan.dims, index, strict=True)))
+        )
+        streaming.finish(stored, attrs)
+        warn(attrs, stored.tally())
+        return open_dataset(stored)

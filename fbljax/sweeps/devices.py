@@ -1,0 +1,46 @@
+"""Kernel calls: one tile on the default device, or a tile on each local device."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from fbljax.analysis.link import Options
+from fbljax.sweeps.kernels import Results, Tile, compute_tile
+from fbljax.sweeps.spec import Task
+
+Arrays = dict[str, np.ndarray]
+
+
+@partial(jax.jit, static_argnames=("task", "product", "mesh"))
+def compute_stack(options: Options, stack: Tile, task: Task, product: bool, mesh: Mesh) -> Results:
+    """`compute_tile` along a leading axis with an entry for each device.
+
+    A device gets a whole tile, so it picks the nodes that one device alone would, and none waits for another.
+    """
+
+    def one(options: Options, stack: Tile) -> Results:
+        results = compute_tile(options, jax.tree.map(lambda x: x[0], stack), task, product)
+        return {name: y[None] for name, y in results.items()}
+
+    split = PartitionSpec(*mesh.axis_names)
+    sharded = jax.shard_map(
+        one, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+    return sharded(options, stack)
+
+
+def compute_tiles(
+    options: Options, tiles: list[Any], task: Task, product: bool, dtype: np.dtype, devices: int = 1
+) -> list[Arrays]:
+    """The results of tiles of one shape, no more of them than `devices`."""
+    tiles = [jax.tree.map(lambda x: x.astype(dtype, copy=False), tuple(tile)) for tile in tiles]
+    with jax.enable_x64(dtype == np.float64):  # set here, because threads and workers do not inherit it
+        if devices == 1:
+            return [{name: np.asarray(y) for name, y in compute_tile(options, *tiles, task, product).items()}]
+        stack = jax.tree.map(lambda *xs: np.stack(xs), *tiles, *tiles[-1:] * (devices - len(tiles)))
+        mesh = Mesh(np.array(jax.local_devices()[:devices]), ("tiles",))
+        results = jax.device_get(compute_stack(options, stack, task, product, mesh))
+    return [{name: y[i] for name, y in results.items()} for i in range(len(tiles))]

@@ -1,0 +1,74 @@
+"""A specification as plain JSON values, and what differs between two of them."""
+
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from fbljax.model.empirical import Empirical
+from fbljax.model.fading import Fading
+from fbljax.numerics.functions import UserFunction
+from fbljax.sweeps.dataset import describe_sweep
+from fbljax.sweeps.spec import Spec
+
+_MOST_VALUES = 10_000  # a longer axis is known by its digest; its values are in its coordinate
+
+
+def _digest(array: Any) -> str:
+    return hashlib.sha256(np.ascontiguousarray(array, "<f8").data).hexdigest()[:16]
+
+
+def _values(axis: np.ndarray) -> Any:
+    if axis.size <= _MOST_VALUES:
+        return axis.tolist()
+    return f"{axis.size:,} values from {axis[0]} to {axis[-1]} with digest {_digest(axis)}"
+
+
+def _functions(tree: Any) -> list[str]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, UserFunction))
+    return [f"fingerprint {node.fingerprint}" for node in nodes if isinstance(node, UserFunction)]
+
+
+def _trace(law: Fading) -> list[str]:
+    """The samples themselves where the law still has them: what is derived from them may change."""
+    if not isinstance(law, Empirical):
+        return []
+    return [f"digest {_digest(law.gains if 'gains' in vars(law) else law.atoms())}"]
+
+
+def identify(spec: Spec) -> dict[str, Any]:
+    """Everything that decides the results. Stores keep it, so its names and values must never change."""
+    task, options = spec.task, [variant.options for variant in spec.variants]
+    identity = {"scheme": describe_sweep(spec)["scheme"]}
+    identity |= {name: _values(axis) for name, axis in (spec.numbers | spec.labels).items()}
+    if task.optimise:
+        identity[str(task.scheme.parameter)] = "optimal"
+    laws = {id(option.fading.data): option.fading for option in options}.values()
+    found = {
+        "gradient": sorted(task.gradient),
+        "trace": [digest for law in laws for digest in _trace(law)],
+        "fading density": _functions(list(laws)),
+        "power function": _functions([option.power_function for option in options]),
+    }
+    identity |= {name: ", ".join(dict.fromkeys(texts)) for name, texts in found.items() if texts}
+    return identity | {"dtype": spec.dtype.name}
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list) and len(value) > 4:
+        return f"{len(value):,} values from {value[0]} to {value[-1]}"
+    return "not given" if value is None else str(value)
+
+
+def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
+    found = []
+    for name in stored | given:
+        there, here = stored.get(name), given.get(name)
+        if there == here:
+            continue
+        if isinstance(there, list) and isinstance(here, list) and len(there) == len(here):
+            i = next(i for i, value in enumerate(there) if value != here[i])
+            name, there, here = f"{name}[{i}]", there[i], here[i]
+        found.append(f"{name} is {_shown(there)} in the store and {_shown(here)} here")
+    return found
