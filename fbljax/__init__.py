@@ -31,6 +31,7 @@ _HOMES = {
     "optimal_rate": "analysis.optima",
     "plot": "files.plots",
     "read_trace": "files.traces",
+    "simulate": "analysis.simulation",
     "sweep": "sweeps.study",
     "train_policy": "analysis.training",
 }
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from fbljax.analysis.rates import effective_rate as effective_rate
     from fbljax.analysis.rates import error_probability as error_probability
     from fbljax.analysis.rates import ideal_effective_rate as ideal_effective_rate
+    from fbljax.analysis.simulation import simulate as simulate
     from fbljax.analysis.training import train_policy as train_policy
     from fbljax.files.plots import plot as plot
     from fbljax.files.results import load as load

@@ -1,0 +1,166 @@
+"""`simulate`: run the queue that the effective rate describes."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from fbljax.analysis.evaluate import require_affordable
+from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.analysis.link import choose_scheme, describe, either
+from fbljax.analysis.simulation_plain import simulate_plainly
+from fbljax.analysis.simulation_service import Service, tune
+from fbljax.analysis.simulation_settings import DEFAULT_BLOCKS, check_settings
+from fbljax.analysis.simulation_tail import Estimate, Tail
+from fbljax.analysis.simulation_tilted import Tilted
+from fbljax.model.fading import Fading
+from fbljax.model.parameters import checked
+from fbljax.model.sampling import has_samples
+from fbljax.numerics.trees import is_traced
+
+_ENOUGH_EVENTS = 1000  # independent violations, as the bound predicts them, for plain simulation
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The result of `simulate`, which describes the fields."""
+
+    violation: float
+    interval: tuple[float, float]
+    theta: float
+    bound: float
+    bound_theta: float
+    stable: bool
+    mean_service_rate: float
+    eps: float | None
+    rate: float | None
+    delay: float
+    method: str | None
+    blocks: int
+    tail: Tail = field(repr=False)
+
+
+def _scalars(numbers: dict[str, Any]) -> dict[str, Any]:
+    values = {name: checked(name, value) for name, value in numbers.items()}
+    for name, value in values.items():
+        if value.ndim:
+            raise ValueError(
+                f"{name} has shape {value.shape}: simulate runs one queue, so it takes one value"
+            )
+    return {name: value[()] for name, value in values.items()}
+
+
+def _choose(service: Service, law: Fading, delay: float, blocks: int, method: str) -> Tilted | None:
+    """The tilted walks, if they are to be used."""
+    spells = blocks * min(1, service.exponent * service.drain / 2)
+    is_common = spells * math.exp(-service.exponent * delay) >= _ENOUGH_EVENTS
+    if method in ("plain", "replay") or (method == "auto" and is_common):
+        return None
+    tilted = Tilted(service, law, delay)
+    if tilted.fewest_blocks <= blocks:
+        return tilted
+    if method == "auto":
+        return None
+    if tilted.fewest_blocks == math.inf:
+        raise ValueError(
+            'a backlog practically never forms on this link, so it cannot be tilted: use method "plain"'
+        )
+    raise ValueError(
+        f"blocks = {blocks:,} is too few for importance sampling of this queue: it needs about "
+        f"{1.1 * tilted.fewest_blocks:.2g}"
+    )
+
+
+def simulate(
+    *,
+    arrival_rate: float,
+    m: float,
+    delay: float,
+    snr: float | None = None,
+    snr_db: float | None = None,
+    eps: float | str | None = None,
+    rate: float | str | None = None,
+    ideal: bool = False,
+    codewords: int = 1,
+    fading: Fading | None = None,
+    power: Any = "constant",
+    log_term: bool = False,
+    theta: float | None = None,
+    method: str = "auto",
+    blocks: int = DEFAULT_BLOCKS,
+    seed: int = 0,
+) -> Simulation:
+    """Estimate P(delay > `delay` blocks) with drawn fading, decoding errors and retransmission, in float64.
+
+    The link is described as in `max_arrival_rate`, with one value for each parameter: `eps` is optimised by
+    default, and negative rates are always clipped. Memory does not grow with `blocks`.
+
+    Args:
+        arrival_rate: constant arrivals, in bits per complex channel use.
+        theta: the QoS exponent that a power policy, and an optimal eps or rate, are tuned for. By default it
+            is the least at which the effective rate equals `arrival_rate`.
+        method: "plain" runs the queue. "importance" tilts it, for rare violations. "auto" picks one of the
+            two. "replay" takes the gains of an `Empirical` law in their own order.
+        blocks: about how many blocks to simulate.
+        seed: the same seed gives the same result.
+
+    Returns:
+        `.violation` and its 95% `.interval`, which allows for correlation; `.theta`, the decay rate fitted to
+        the tail in 1/bit, or NaN if too little of it was seen; `.bound` and `.bound_theta`, what the analysis
+        promises for independent blocks; `.tail`, the arrays `delay`, `violation`, `low`, `high` and `bound`;
+        the `.eps` or `.rate`, `.delay`, `.method` and `.blocks` used; and `.stable`, whether
+        `.mean_service_rate` exceeds the arrival rate. If not, nothing is simulated and the estimates are NaN.
+
+    >>> import fbljax as fbl
+    >>> run = fbl.simulate(arrival_rate=2.0881, m=200, snr_db=10, eps=0.00676, delay=15, blocks=10**6)
+    >>> print(f"{run.method} {run.violation:.0e} {run.bound:.0e} {run.theta:.4f}")
+    importance 6e-10 1e-09 0.0033
+    """
+    method, blocks, seed = check_settings(method, blocks, seed)
+    numbers = {"arrival_rate": arrival_rate, "m": m, "delay": delay, "codewords": codewords}
+    numbers |= either(snr=snr, snr_db=snr_db) | ({} if theta is None else {"theta": theta})
+    if is_traced((numbers, eps, rate, fading, power)):
+        raise ValueError("simulate cannot run under jit, vmap or grad: use max_arrival_rate for derivatives")
+    scheme, optimise, setting = choose_scheme(eps, rate, ideal, optimal_by_default=True)
+    with jax.enable_x64():
+        options, numbers = describe(
+            scheme, numbers | setting, fading=fading, power=power, clip=True, log_term=log_term
+        )
+        values, law = _scalars(numbers), fading or options.fading
+        if theta is not None and not optimise and options.power in ("constant", "function"):
+            raise ValueError("theta has no meaning here: it tunes a power policy or an optimal eps or rate")
+        if method == "replay" and not has_samples(law):
+            raise ValueError(
+                f'method = "replay" needs measured gains, as in fbljax.Empirical: fading is {law}'
+            )
+        require_affordable(options, values)
+        delay, bits = float(values["delay"]), float(values["m"] * values["arrival_rate"])
+        service, rng = tune(options, values, optimise), np.random.default_rng(seed)
+        found = {scheme.parameter: service.setting} if scheme.parameter else {}
+        if not (stable := service.exponent > 0):
+            estimate = Estimate(math.nan, (math.nan, math.nan), (np.empty(0),) * 4, math.nan, 0)
+        elif tilted := _choose(service, law, delay, blocks, method):
+            method, estimate = "importance", tilted.simulate(blocks, rng)
+        else:
+            method = "plain" if method == "auto" else method
+            estimate = simulate_plainly(service, law, delay, blocks, rng, method == "replay")
+        if stable:
+            warn_of_few_fades(options, values | found | {"theta": service.exponent / bits})
+    levels, violations, low, high = estimate.curve
+    return Simulation(
+        violation=estimate.violation,
+        interval=estimate.interval,
+        theta=estimate.exponent / bits,
+        bound=math.exp(-service.exponent * delay),
+        bound_theta=service.exponent / bits,
+        stable=stable,
+        mean_service_rate=service.mean_rate,
+        eps=found.get("eps"),
+        rate=found.get("rate"),
+        delay=delay,
+        method=method if stable else None,
+        blocks=estimate.blocks,
+        tail=Tail(levels, violations, low, high, np.exp(-service.exponent * levels)),
+    )
