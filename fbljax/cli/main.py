@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from fbljax._version import __version__
-from fbljax.cli import plot, sweep
+from fbljax.cli import design, plot, simulate, sweep
 from fbljax.cli.interrupts import dependable_interrupts
 from fbljax.cli.terminal import WriteFailure, say
 
@@ -22,6 +22,7 @@ EPILOG = """\b
 Examples:
   fbljax sweep --theta 0.01 --m 200 --snr-db -10:2:30 --eps optimal --out r.nc
   fbljax plot r.nc
+  fbljax design --m 200 --snr-db 10 --bandwidth 1MHz --delay 1ms --violation 1e-5
   fbljax sweep --help
 """
 
@@ -31,6 +32,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command(epilog=sweep.EPILOG)(sweep.sweep)
+app.command(epilog=design.EPILOG)(design.design)
+app.command(epilog=simulate.EPILOG)(simulate.simulate)
 app.command(epilog=plot.EPILOG)(plot.plot)
 
 

@@ -13,7 +13,13 @@ def _flag(name: str, text: str, metavar: str = "AXIS") -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
 
 
-Theta = Annotated[str, _flag("--theta", "QoS exponent in 1/bit, >= 0. At 0 there is no queueing constraint.")]
+Theta = Annotated[
+    str | None, _flag("--theta", "QoS exponent in 1/bit, >= 0. At 0 there is no queueing constraint.")
+]
+Delay = Annotated[
+    str | None, _flag("--delay", "Delay bound in blocks: with --violation, in place of --theta.")
+]
+Violation = Annotated[str | None, _flag("--violation", "The allowed chance of a longer delay, in (0, 1).")]
 M = Annotated[str, _flag("--m", "Complex channel uses per coherence block, >= 1.")]
 SnrDb = Annotated[str | None, _flag("--snr-db", "Mean SNR per complex symbol, in dB.")]
 Snr = Annotated[str | None, _flag("--snr", "The same as a linear ratio, in place of --snr-db.")]

@@ -30,6 +30,8 @@ Examples:
   # Rician fading with two antennas, with and without power control
   fbljax sweep --theta 0.01 --m 200 --snr-db 10 --eps 1e-3 --fading rician \\
       --k-db 0,5,10 --branches 2 --power constant,tang-zhang
+  # The traffic that meets each delay target
+  fbljax sweep --delay 2:20 --violation 1e-3,1e-5 --m 200 --snr-db 10
   # A measured log, at its own mean SNR
   fbljax sweep --theta 0.01 --m 200 --eps optimal \\
       --trace drive.csv --column SNR --unit db
@@ -39,7 +41,9 @@ Examples:
 @options.with_channel
 def sweep(
     *,
-    theta: options.Theta,
+    theta: options.Theta = None,
+    delay: options.Delay = None,
+    violation: options.Violation = None,
     m: options.M,
     snr_db: options.SnrDb = None,
     snr: options.Snr = None,
@@ -65,6 +69,9 @@ def sweep(
 
     Give --theta, --m, one of --snr-db and --snr, and one of --eps, --rate and --ideal. Every combination of
     their values is computed. With --trace, the SNR is the trace's own mean unless you give one.
+
+    With --delay and --violation in place of --theta, the result is the most traffic that meets that target.
+    Then --eps is optimal by default, and negative rates are always clipped.
     """
     from fbljax.cli import link
     from fbljax.cli.channel import parse_channel
@@ -73,10 +80,16 @@ def sweep(
     snr_from_trace = channel.trace is not None and snr_db is None and snr is None
     if not snr_from_trace:
         link.require_one(snr_db=snr_db, snr=snr)
+    link.require_one(theta=theta, delay=delay)
+    if (delay is None) != (violation is None):
+        raise ValueError("--delay and --violation make one target: give both, in place of --theta")
+    if delay is not None and eps is None and rate is None and not ideal:
+        eps = "optimal"
     link.require_one(eps=eps, rate=rate, ideal=ideal)
     parameters: dict[str, Any] = link.parse_parameters(
         theta=theta, m=m, snr_db=snr_db, snr=snr, eps=eps, rate=rate, codewords=codewords
     )
+    parameters |= link.parse_parameters(delay=delay, violation=violation)
     chosen, make_rule = parse_channel(channel), link.parse_rule(rule)
     names = [link.parameter_name(name) for text in gradient or () for name in text.split(",")]
     axes = {name: values for name, values in parameters.items() if not isinstance(values, str)} | chosen.axes

@@ -1,8 +1,8 @@
-"""`plot`: a figure of a sweep, chosen from its dimensions."""
+"""`plot`: a figure of a sweep, chosen from its dimensions, or of a simulation."""
 
 import itertools
 import math
-from typing import cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import xarray as xr
@@ -10,10 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
+from fbljax._version import __version__
 from fbljax.files import tidy
 from fbljax.files.paths import PathLike, ending, replacing
 from fbljax.files.plot_layout import PICTURE_ENDINGS, Layout, choose_layout, is_numeric
 from fbljax.files.plot_marks import draw_heat_map, draw_lines, label, literal
+from fbljax.files.tail_plot import draw_tail, is_simulation
+from fbljax.sweeps.labels import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    from fbljax.analysis.simulation import Simulation
 
 _MAIN_RESULTS = ("arrival_rate", "effective_rate")
 _VALIDITY = {"converged": "not converged", "feasible": "infeasible"}
@@ -21,7 +27,7 @@ _LOGARITHMIC_RESULTS = {"eps_opt", "theta"}
 
 
 def plot(
-    ds: xr.Dataset | xr.DataArray,
+    ds: "xr.Dataset | xr.DataArray | Simulation",
     path: PathLike | None = None,
     *,
     variable: str | None = None,
@@ -34,7 +40,8 @@ def plot(
     carries those flags, so prefer `plot(ds, variable="eps_opt")` to `plot(ds.eps_opt)`.
 
     Args:
-        ds: the result of `sweep` or `load`, or a selection from it.
+        ds: the result of `sweep` or `load`, or a selection from it. The result of `simulate` gives its
+            tail against the bound.
         path: a `.png`, `.pdf` or `.svg` file to write. Without it the figure belongs to pyplot, so that it
             shows in a notebook or with `plt.show()`.
         variable: the result to draw; by default the rate.
@@ -45,6 +52,25 @@ def plot(
         The matplotlib figure.
     """
     suffix = None if path is None else ending(path, PICTURE_ENDINGS)
+    if not is_simulation(ds):
+        figure = _sweep_figure(ds, variable, x, ax, on_screen=path is None)
+    elif variable is not None or x is not None:
+        raise ValueError("variable and x have no meaning for a simulation, which has one curve")
+    elif not ds.stable:
+        raise ValueError("there is nothing to plot: the queue is unstable, so it has no tail")
+    else:
+        ax = ax or _new_figure([], on_screen=path is None)[1][0]
+        figure = cast(Figure, ax.figure.figure)
+        draw_tail(ax, ds)
+
+    if path is not None and suffix is not None:
+        creator = f"fbljax {__version__}, format_version {FORMAT_VERSION}"
+        with replacing(path) as scratch:
+            figure.savefig(scratch, format=suffix[1:], dpi=150, metadata={"Creator": creator})
+    return figure
+
+
+def _sweep_figure(ds: Any, variable: str | None, x: str | None, ax: Axes | None, on_screen: bool) -> Figure:
     data, notes = _valid_points(*_pick(ds, variable))
     layout = choose_layout({str(dim): data[dim].values for dim in data.dims}, x)
     if ax is not None and layout.panels:
@@ -54,17 +80,13 @@ def plot(
             data = data.sortby(dim)
 
     if ax is None:
-        figure, axes = _new_figure([data.sizes[dim] for dim in layout.panels], on_screen=path is None)
+        figure, axes = _new_figure([data.sizes[dim] for dim in layout.panels], on_screen)
     else:
         figure, axes = cast(Figure, ax.figure.figure), [ax]
     _draw(axes, data, layout)
     width = figure.get_figwidth() * (1 if ax is None else ax.get_position().width)
     title = _title([tidy.fixed_settings(data.to_dataset(name="_")), notes], int(11 * width))
     (figure.suptitle if layout.panels else axes[0].set_title)(title, fontsize="medium")
-
-    if path is not None and suffix is not None:
-        with replacing(path) as scratch:
-            figure.savefig(scratch, format=suffix[1:], dpi=150)
     return figure
 
 

@@ -1,0 +1,184 @@
+"""`fbljax design` and `fbljax simulate`. The solvers are tested elsewhere: a formula stands in here."""
+
+import json
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from test_cli import instead_of_sweep, run  # noqa: F401
+
+import fbljax as fbl
+from fbljax.analysis.design import MaxArrivalRate, MinSnr
+from fbljax.cli import design, simulate
+from fbljax.cli.units import Units
+
+# ruff: noqa: F811
+TARGET = "--m 200 --bandwidth 1MHz --delay 1ms --violation 1e-5"
+QUEUE = "simulate --m 200 --snr-db 10 --eps 0.0067628 --bandwidth 1MHz --blocks 1e5"
+UNITS = Units(200, 1e6)
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
+
+
+@pytest.fixture
+def solvers(monkeypatch):
+    """Variable rate is best with 2 codewords and fixed rate with 27. Returns the calls."""
+    calls = []
+
+    def solve(*, delay, violation, codewords=1, eps=None, rate=None, ideal=False, **link):
+        calls.append(link | {"delay": delay, "shape": np.shape(codewords)})
+        merit = 3.0 if ideal else 2 - abs(codewords - 2) / 100 if eps else 1 - abs(codewords - 27) / 100
+        eps, rate = (0.004 if eps == "optimal" else eps), (2.5 if rate == "optimal" else rate)
+        feasible = (eps or 0) ** (codewords * delay) < violation
+        feasible &= link.get("snr_db", 0) > -10 and (rate or 99) > link.get("arrival_rate", 0)
+        theta = np.where(feasible, 0.01, np.nan)
+        if "arrival_rate" in link:
+            return MinSnr(np.where(feasible, 10 - merit, np.inf), theta, eps, rate, feasible)
+        return MaxArrivalRate(np.where(feasible, merit, 0), theta, eps, rate, feasible)
+
+    monkeypatch.setitem(vars(fbl), "max_arrival_rate", solve)
+    monkeypatch.setitem(vars(fbl), "min_snr", solve)
+    return calls
+
+
+@pytest.mark.parametrize("text", ["1ms", "1 ms", "1000us", "1e3µs", "1000μs", ".001s", "1e6ns", "5blocks"])
+def test_delays(text):
+    assert UNITS.parse_delay(text) == 5
+
+
+@pytest.mark.parametrize("text", ["2Mbps", "2000 kbit/s", "2e6bps", "0.002Gb/s", "2MBit/s", "2bit/s/Hz"])
+def test_rates(text):
+    assert UNITS.parse_rate("arrival", text) == 2
+
+
+def test_conversions_round_once():
+    assert Units.parse(126, "180kHz").parse_delay("2.1ms") == 3
+    assert Units.parse(200, "1.4 MHZ").bandwidth == 1.4e6
+    with pytest.warns(UserWarning, match="--delay 5blocks"):
+        assert UNITS.parse_delay("1.1ms") == 5.5
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("--bandwidth 1mHz", "M is mega"),
+        ("--bandwidth 20", "needs a unit"),
+        ("--bandwidth 0Hz", "out of range"),
+        ("--bandwidth 1,4MHz", "not understood"),
+        ("--delay 5", "needs a unit"),
+        ("--delay 1Ms", "M is mega"),
+        ("--delay 0.1ms", "at least 200 us"),
+        ("--delay -1ms", "out of range"),
+        ("--delay 1e999s", "out of range"),
+        ("--arrival 2", "needs a unit"),
+        ("--arrival 2MBps", "bytes"),
+        ("--arrival 2mbps", "M is mega"),
+        ("--violation 99.999%", "give 1e-5"),
+        ("--m 100,200", "one value"),
+        ("--power constant,optimal", "one value"),
+        ("--snr-db 10", "exactly one"),
+        ("--eps 0.1 --rate 2", "exactly one"),
+    ],
+)
+def test_bad_design(run, solvers, change, message):
+    status, out, err = run(f"design {TARGET} --arrival 2Mbps {change}")
+    assert (status, out, solvers, err.count("\n")) == (2, "", [], 1)
+    assert message in err
+
+
+def test_seconds_need_a_bandwidth(run):
+    status, _, err = run("design --m 200 --snr-db 10 --delay 1ms --violation 1e-5")
+    assert status == 2 and "needs --bandwidth" in err
+
+
+def test_design_table(run, solvers):
+    status, out, _ = run(f"design {TARGET} --snr-db 10")
+    rows = [" ".join(line.split()) for line in out.splitlines()]
+    assert status == 0 and rows[0] == "The link carries 1.99 Mbit/s."
+    assert "variable rate 2 (best) 2 Mbit/s eps 0.004" in rows
+    assert "fixed rate 1 740 kbit/s rate 2.5 Mbit/s" in rows
+    assert "50.8% more traffic. More than 10 codewords" in out
+
+
+def test_design_json(run, solvers):
+    report = strict_json(run(f"design {TARGET} --m 1000 --delay 5ms --arrival 2Mbps --branches 2 --json")[1])
+    expected = {
+        "arrival_rate": 2,
+        "arrival_bps": 2e6,
+        "delay": 5,
+        "delay_s": 0.005,
+        "snr_db": 8.01,
+        "eps": 0.004,
+    }
+    expected |= {"best_codewords": 2, "ideal_overpromise_db": 1.01, "format_version": 1, "branches": 2}
+    assert {name: report[name] for name in expected} == pytest.approx(expected)
+    assert report["feasible"] is True and report["rate"] is None
+    assert report["alternatives"]["fixed_rate_best"]["codewords"] == 27
+    assert len({call["shape"] for call in solvers[:-1]}) == 1 and solvers[0]["fading"].branches == 2
+
+
+@pytest.mark.parametrize(
+    ("flags", "reason"),
+    [
+        ("--snr-db 10 --eps 0.2", "eps below 0.1,"),
+        ("--arrival 2Mbps --rate 1.5Mbps", "must be above the traffic"),
+        ("--snr-db -20", "too many blocks deliver nothing"),
+    ],
+)
+def test_impossible_target_says_why(run, solvers, flags, reason):
+    status, out, _ = run(f"design {TARGET} {flags}")
+    assert status == 0 and reason in " ".join(out.split()) and "nan" not in out
+    report = strict_json(run(f"design {TARGET} {flags} --json")[1])
+    assert report["feasible"] is False and report["theta"] is None and reason in report["reason"]
+
+
+def test_simulate_reports_and_draws(run, tmp_path):
+    line = f"{QUEUE} --arrival 2.088Mbps --delay 3ms --seed 3"
+    report = strict_json(run(f"{line} --json --plot tail.png")[1])
+    same = fbl.simulate(arrival_rate=2.088, m=200, snr_db=10, eps=0.0067628, delay=15, seed=3, blocks=1e5)
+    assert (report["violation"], *report["interval"]) == (same.violation, *same.interval)
+    assert report["method"] == "importance" and report["tail"]["bound"] == same.tail.bound.tolist()
+    assert b"format_version 1" in (tmp_path / "tail.png").read_bytes()
+    assert run(line)[1].startswith(f"P(delay > 3 ms (15 blocks)) = {same.violation:.4g}")
+    assert run(f"{line} --method plain")[1].startswith("No violation was seen")
+
+
+def test_simulate_an_unstable_queue(run, tmp_path):
+    status, out, err = run(f"{QUEUE} --arrival 3Mbps --delay 1ms --plot tail.png")
+    assert status == 0 and "unstable" in out and "did not write" in err and not list(tmp_path.iterdir())
+    report = strict_json(run(f"{QUEUE} --arrival 3Mbps --delay 1ms --json")[1])
+    assert report["stable"] is False and report["violation"] is None
+
+
+def test_sweep_takes_a_delay_target(run, instead_of_sweep):
+    seen = {}
+    instead_of_sweep(seen.update)
+    assert run("sweep --delay 2,5 --violation 1e-3 --m 200 --snr-db 10")[0] == 0
+    assert (seen["delay"].tolist(), seen["violation"], seen["eps"]) == ([2, 5], 1e-3, "optimal")
+    for flags in ("--delay 2", "--theta 1 --violation 0.1", "--theta 1 --delay 2 --violation 0.1"):
+        assert run(f"sweep {flags} --m 200 --snr-db 10 --eps 0.1")[0] == 2
+
+
+def test_help_examples_are_accepted(run, solvers):
+    lines = design.EPILOG.replace("\\\n", "").splitlines()
+    examples = [line.split(maxsplit=1)[1] for line in lines if line.startswith("  fbljax")]
+    assert [run(example)[0] for example in examples] == [0, 0, 0]
+    assert simulate.EPILOG.splitlines()[3].strip() in run("simulate --help")[1]
+
+
+def test_help_and_bad_input_load_no_jax(tmp_path):
+    queue = f"{QUEUE} --arrival 1Mbps --delay 1ms"
+    lines = ["design --help", "simulate --help", f"design {TARGET} --arrival 2"]
+    lines += [
+        f"{queue} {flags}" for flags in ("--plot a.txt", "--method replay", "--seed -1", "--blocks nan")
+    ]
+    script = (
+        "import sys; from fbljax.cli.main import main\n"
+        f"print([main(line) for line in {[shlex.split(line) for line in lines]}], 'jax' in sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=tmp_path)
+    assert done.stdout.endswith("[0, 0, 2, 2, 2, 2, 2] False\n")
