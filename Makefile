@@ -3,7 +3,7 @@ PYTHON ?= $(shell for p in python3 python3.14 python3.13 python3.12 python3.11 p
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
 BIN := .venv/bin
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench figures
 
 run: .venv/.installed
 	mkdir -p out
@@ -20,6 +20,9 @@ lint: .venv/.installed-dev
 
 bench: .venv/.installed-dev
 	$(BIN)/python -m benchmarks
+
+figures: .venv/.installed
+	$(BIN)/python -m experiments.paper
 
 $(BIN)/pip:
 	$(or $(PYTHON),$(error fbljax needs Python 3.11 or newer: name one with PYTHON=/path/to/python)) -m venv .venv

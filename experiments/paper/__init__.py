@@ -1,0 +1,1 @@
+"""The figures and claims of Gursoy's paper, recomputed. See docs/paper.md."""
