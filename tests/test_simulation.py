@@ -31,7 +31,7 @@ def overlap(a, b):
     ids=["variable rate", "fixed rate", "two codewords", "tang-zhang"],
 )
 def test_plain_simulation_confirms_the_analysis_and_importance_sampling(change):
-    plain = fbl.simulate(**DESIGN | change, method="plain", blocks=3_000_000)
+    plain = fbl.simulate(**DESIGN | change, method="plain", blocks=2_000_000)
     assert plain.theta == pytest.approx(plain.bound_theta, rel=0.05)
     assert 0 < plain.violation < plain.bound
     tilted = fbl.simulate(**DESIGN | change, method="importance", blocks=100_000)

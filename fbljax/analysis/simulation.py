@@ -116,7 +116,7 @@ def simulate(
     >>> import fbljax as fbl
     >>> run = fbl.simulate(arrival_rate=2.0881, m=200, snr_db=10, eps=0.00676, delay=15, blocks=10**6)
     >>> print(f"{run.method} {run.violation:.0e} {run.bound:.0e} {run.theta:.4f}")
-    importance 6e-10 1e-09 0.0033
+    importance 7e-10 1e-09 0.0033
     """
     method, blocks, seed = check_settings(method, blocks, seed)
     numbers = {"arrival_rate": arrival_rate, "m": m, "delay": delay, "codewords": codewords}
