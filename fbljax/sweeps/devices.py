@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from fbljax.analysis.link import Options
+from fbljax.numerics import compiled
 from fbljax.sweeps.kernels import Results, Tile, compute_tile
 from fbljax.sweeps.spec import Task
 
@@ -39,7 +40,8 @@ def compute_tiles(
     tiles = [jax.tree.map(lambda x: x.astype(dtype, copy=False), tuple(tile)) for tile in tiles]
     with jax.enable_x64(dtype == np.float64):  # set here, because threads and workers do not inherit it
         if devices == 1:
-            return [{name: np.asarray(y) for name, y in compute_tile(options, *tiles, task, product).items()}]
+            results = compiled.call(compute_tile, options, *tiles, task=task, product=product)
+            return [{name: np.asarray(y) for name, y in results.items()}]
         stack = jax.tree.map(lambda *xs: np.stack(xs), *tiles, *tiles[-1:] * (devices - len(tiles)))
         mesh = Mesh(np.array(jax.local_devices()[:devices]), ("tiles",))
         results = jax.device_get(compute_stack(options, stack, task, product, mesh))
