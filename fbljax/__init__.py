@@ -13,11 +13,11 @@ _HOMES = {
     "CustomFading": "model.custom",
     "Empirical": "model.empirical",
     "GaussLaguerre": "model.rules",
-    "LogNormal": "model.fading",
-    "Nakagami": "model.fading",
-    "NoFading": "model.fading",
-    "Rayleigh": "model.fading",
-    "Rician": "model.fading",
+    "LogNormal": "model.laws",
+    "Nakagami": "model.laws",
+    "NoFading": "model.laws",
+    "Rayleigh": "model.laws",
+    "Rician": "model.laws",
     "average_error": "analysis.rates",
     "coding_rate": "analysis.rates",
     "effective_rate": "analysis.rates",
@@ -55,11 +55,11 @@ if TYPE_CHECKING:
     from fbljax.files.traces import read_trace as read_trace
     from fbljax.model.custom import CustomFading as CustomFading
     from fbljax.model.empirical import Empirical as Empirical
-    from fbljax.model.fading import LogNormal as LogNormal
-    from fbljax.model.fading import Nakagami as Nakagami
-    from fbljax.model.fading import NoFading as NoFading
-    from fbljax.model.fading import Rayleigh as Rayleigh
-    from fbljax.model.fading import Rician as Rician
+    from fbljax.model.laws import LogNormal as LogNormal
+    from fbljax.model.laws import Nakagami as Nakagami
+    from fbljax.model.laws import NoFading as NoFading
+    from fbljax.model.laws import Rayleigh as Rayleigh
+    from fbljax.model.laws import Rician as Rician
     from fbljax.model.rules import GaussLaguerre as GaussLaguerre
     from fbljax.sweeps.study import sweep as sweep
 

@@ -1,17 +1,20 @@
 """Averages over the fading at one operating point, and the effective rate built from them."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
 from fbljax.analysis.link import Link
 from fbljax.model.fading import Atoms, Continuous, Discrete
+from fbljax.model.fixed_rate import FixedRate
 from fbljax.model.policies import Optimal, Policy, Threshold
 from fbljax.model.rules import Accurate, GaussLaguerre, laguerre_nodes
 from fbljax.model.schemes import Scheme
 from fbljax.numerics.adaptive import integrate_adaptively
 from fbljax.numerics.quadrature import Effort, Scaled, integrate, negligible_depth, weighted_sum
-from fbljax.numerics.special import by_precision
+from fbljax.numerics.special import by_precision, log_q
 
 _UNDERFLOW_DEPTH = 700.0
 
@@ -80,7 +83,7 @@ def average(f: Partial, link: Link, policy: Policy) -> Scaled:
         return integrate_adaptively(integrand, edges, policy.jump(), link.rule.refinement)
 
     low = jnp.minimum(outline.low, frozen_policy.flat_below(frozen.scheme) - depth / outline.tail_slope - 3)
-    breaks = policy.breaks(link.scheme, frozen.fading)
+    breaks = policy.breaks(link.scheme, lax.stop_gradient(law))
     effort = _effort(law, link.scheme, policy, bool(breaks), link.rule.refinement)
     guide = Partial(_tilted, law, policy.cutoff) if isinstance(policy, Optimal) else None
     return integrate(integrand, low, high, breaks, effort, guide)
@@ -91,11 +94,36 @@ def _either_form(scheme: Scheme, gentle: Array, x: Array, u: Array) -> Scaled:
     return Scaled(jnp.where(gentle, 0, steep.log_excess(x)), jnp.where(gentle, mild.deficit(x), 1))
 
 
+def _outcome(scheme: FixedRate, errors_are_rare: Array, x: Array, u: Array) -> Scaled:
+    return Scaled(log_q(jnp.where(errors_are_rare, 1, -1) * scheme.backoff(x)), jnp.ones_like(x))
+
+
+def _typical(link: Link, policy: Policy) -> Array:
+    """About the ln g at the mean gain."""
+    centre = jnp.zeros_like(link.log_snr) + link.fading.log_mean()
+    return lax.stop_gradient(policy).roughly_received(lax.stop_gradient(centre))
+
+
+def mean_outcomes(link: Link, policy: Policy) -> tuple[Scaled, Array]:
+    """The mean error and success at a fixed rate. The rarer is integrated, so both keep their digits."""
+    assert isinstance(link.scheme, FixedRate)
+    scheme = replace(link.scheme, theta=link.scheme.theta if link.scheme.log_term else 0 * link.scheme.m)
+    errors_are_rare = lax.stop_gradient(scheme).backoff(_typical(link, policy)) > 0
+    rare = average(Partial(_outcome, scheme, errors_are_rare), replace(link, scheme=scheme), policy)
+    common = jnp.maximum(1 - rare.value(), 0)
+    error = Scaled(
+        jnp.where(errors_are_rare, rare.exponent, 0), jnp.where(errors_are_rare, rare.factor, common)
+    )
+    return error, jnp.where(errors_are_rare, common, rare.value())
+
+
 def rate_under(link: Link, policy: Policy) -> Array:
     """The effective rate with a given power policy."""
-    centre = jnp.zeros_like(link.log_snr) + link.fading.log_mean()
-    frozen, frozen_policy, centre = lax.stop_gradient((link.scheme, policy, centre))
-    gentle = frozen.is_gentle(frozen_policy.roughly_received(centre))
-    mean = average(Partial(_either_form, link.scheme, gentle), link, policy)
+    scheme, frozen = link.scheme, lax.stop_gradient(link.scheme)
+    if isinstance(scheme, FixedRate) and scheme.codewords is None:
+        gentle, mean = scheme.form_from_errors(*mean_outcomes(link, policy))
+    else:
+        gentle = frozen.is_gentle(_typical(link, policy))
+        mean = average(Partial(_either_form, scheme, gentle), link, policy)
     shift = jnp.where(gentle, 0, jnp.maximum(mean.exponent, frozen.log_floor()))
-    return link.scheme.effective_rate(gentle, Scaled(shift, mean.factor * jnp.exp(mean.exponent - shift)))
+    return scheme.effective_rate(gentle, Scaled(shift, mean.factor * jnp.exp(mean.exponent - shift)))

@@ -64,7 +64,7 @@ def _given(options: Options, values: Values) -> Array | None:
 
 
 def _clears_floor(link: Link, exponent: Array) -> Array:
-    """Ψ never falls to its floor, so a target exactly at the floor is out of reach, whatever rounding says."""
+    """Ψ never falls to its floor, so a target exactly there is out of reach, whatever rounding says."""
     return -link.scheme.log_floor() > exponent * (1 + by_precision(exponent, 1e-13, 1e-6))
 
 
@@ -116,8 +116,8 @@ def _min_snr_at(options: Options, values: Values) -> MinSnr:
 def _design(point: Any, numbers: dict[str, Any], eps: Any, rate: Any, ideal: bool, **choices: Any) -> Any:
     if choices["clip"] is not True:
         raise ValueError(
-            f"clip = {choices['clip']!r} has no meaning for a delay target: a real link cannot serve a negative "
-            "number of bits, so negative rates are always clipped"
+            f"clip = {choices['clip']!r} has no meaning for a delay target: a real link cannot serve "
+            "a negative number of bits, so negative rates are always clipped"
         )
     scheme, _, setting = choose_scheme(eps, rate, ideal, optimal_by_default=True)
     options, numbers = describe(scheme, numbers | setting, **choices)
@@ -146,7 +146,7 @@ def max_arrival_rate(
 ) -> MaxArrivalRate:
     """The most constant traffic for which the bound on P(delay > `delay` blocks) is at most `violation`.
 
-    `eps` is optimised by default. A given `eps`, a given `rate`, `rate="optimal"` or `ideal=True` replaces it.
+    `eps` is optimised by default. A given `eps` or `rate`, `rate="optimal"` or `ideal=True` replaces it.
     The other arguments are those of `effective_rate`; negative rates are always clipped.
 
     Returns:

@@ -14,6 +14,7 @@ from fbljax.analysis.link import Options, Values, in_precision
 from fbljax.analysis.power import is_affordable, supplied_spend
 from fbljax.model.parameters import PARAMETERS, checked
 from fbljax.model.schemes import Ideal
+from fbljax.numerics import compiled
 from fbljax.numerics.batching import map_broadcast
 from fbljax.numerics.trees import is_traced
 
@@ -58,7 +59,7 @@ def _guarded(point: Point, options: Options, values: Values) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames=("point", "batch"))
-def _vectorised(point: Point, options: Options, values: Values, batch: int) -> Any:
+def _vectorised(options: Options, values: Values, point: Point, batch: int) -> Any:
     options = in_precision(options, values["m"].dtype)
     return map_broadcast(functools.partial(_guarded, point, options), values, batch)
 
@@ -75,7 +76,7 @@ def require_affordable(options: Options, values: dict[str, Any]) -> None:
         return
     channel = {name: x for name, x in values.items() if name in ("snr", "snr_db", *options.fading_names)}
     plain = replace(options, scheme=Ideal, clip=False, log_term=False)
-    results = _vectorised(_spend, plain, channel | {"m": np.ones((), values["m"].dtype)}, 16)
+    results = _vectorised(plain, channel | {"m": np.ones((), values["m"].dtype)}, _spend, 16)
     if is_traced((results, channel)):
         return
     spend, budget, affordable = (np.ravel(x) for x in results)
@@ -94,4 +95,5 @@ def evaluate(point: Point, options: Options, numbers: dict[str, Any], nodes: int
     """`point` over the broadcast numbers. `nodes` is how many gains it holds at once, if not the usual."""
     values = as_arrays(numbers)
     require_affordable(options, values)
-    return _vectorised(point, options, values, max(_NODES_AT_ONCE // (nodes or options.nodes), 1))
+    batch = max(_NODES_AT_ONCE // (nodes or options.nodes), 1)
+    return compiled.call(_vectorised, options, values, point=point, batch=batch)

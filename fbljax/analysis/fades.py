@@ -47,8 +47,8 @@ def warn_of_few_fades(options: Options, numbers: dict[str, Any], stacklevel: int
     if not is_traced(shares) and (shares := np.nan_to_num(shares)).max() > 0.5:
         place = ", ".join(f"{name} = {x[shares.argmax()]:.4g}" for name, x in points.items())
         warnings.warn(
-            f"the result rests on a handful of the deepest fades in the trace: they make up {shares.max():.0%} of "
-            f"the average at {place}. Another trace of the same channel could give quite another number: "
-            "measure for longer, or fit a fading law",
+            f"the result rests on a handful of the deepest fades in the trace: they make up "
+            f"{shares.max():.0%} of the average at {place}. Another trace of the same channel could give "
+            "quite another number: measure for longer, or fit a fading law",
             stacklevel=stacklevel,
         )

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbljax.model.fading import NEPERS_PER_DB, Discrete, Fading, Rayleigh
+from fbljax.model.fading import NEPERS_PER_DB, Discrete, Fading
+from fbljax.model.fixed_rate import FixedRate
+from fbljax.model.laws import Rayleigh
 from fbljax.model.parameters import PARAMETERS, one_of
 from fbljax.model.rules import Accurate, GaussLaguerre, Rule
-from fbljax.model.schemes import FixedRate, Ideal, Scheme, VariableRate
+from fbljax.model.schemes import Ideal, Scheme
+from fbljax.model.variable_rate import VariableRate
 from fbljax.numerics.functions import UserFunction, user_function
 from fbljax.numerics.special import log
 from fbljax.numerics.trees import is_traced, pytree, static
@@ -107,8 +110,8 @@ def _power(power: Any, scheme: type[Scheme], log_term: bool) -> tuple[UserFuncti
         )
     if power == "optimal" and log_term:
         raise ValueError(
-            "optimal power has no meaning with log_term: that term pays for any power above zero, so the best "
-            "policy would collect it with vanishing power"
+            "optimal power has no meaning with log_term: that term pays for any power above zero, so the "
+            "best policy would collect it with vanishing power"
         )
     return None, "tang-zhang" if power == "optimal" and scheme is Ideal else str(power)
 

@@ -13,9 +13,10 @@ from fbljax.analysis.fades import warn_of_few_fades
 from fbljax.analysis.link import Link, Options, Values, describe, either
 from fbljax.analysis.power import allocate, link_rate
 from fbljax.model.fading import Fading
+from fbljax.model.fixed_rate import FixedRate
 from fbljax.model.policies import Policy
 from fbljax.model.rules import GaussLaguerre
-from fbljax.model.schemes import FixedRate, VariableRate
+from fbljax.model.variable_rate import VariableRate
 from fbljax.numerics.roots import Solution, find_maximum, scan_for_maximum
 
 

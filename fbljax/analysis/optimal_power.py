@@ -16,7 +16,7 @@ from fbljax.analysis.power import allocate, dual_bound
 from fbljax.model.fading import Fading
 from fbljax.model.policies import Optimal, Policy
 from fbljax.model.rules import GaussLaguerre
-from fbljax.model.schemes import VariableRate
+from fbljax.model.variable_rate import VariableRate
 from fbljax.numerics.batching import map_broadcast
 from fbljax.numerics.roots import find_maximum
 from fbljax.numerics.special import q_function
@@ -38,7 +38,7 @@ def _transmit_snr(policy: Policy, gain: Array) -> Array:
 
 @pytree
 class PowerPolicy:
-    """A function from the power gain to the linear transmit SNR. The gain broadcasts with the link's arguments."""
+    """From the power gain to the linear transmit SNR. The gain broadcasts with the link's arguments."""
 
     policy: Policy
 

@@ -6,21 +6,20 @@ current precision. A concrete value out of range raises ValueError; a traced one
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from fbljax.analysis.averaging import average
+from fbljax.analysis.averaging import mean_outcomes
 from fbljax.analysis.evaluate import evaluate
 from fbljax.analysis.fades import warn_of_few_fades
 from fbljax.analysis.link import SCHEMES, Options, Values, describe, either
 from fbljax.analysis.power import allocate, link_rate
 from fbljax.model.fading import Fading
+from fbljax.model.fixed_rate import FixedRate
 from fbljax.model.rules import GaussLaguerre
-from fbljax.model.schemes import FixedRate, Ideal, VariableRate
-from fbljax.numerics.quadrature import Scaled
-from fbljax.numerics.special import log_q, q_function
+from fbljax.model.schemes import Ideal
+from fbljax.model.variable_rate import VariableRate
+from fbljax.numerics.special import q_function
 
 
 def _coding_rate(options: Options, values: Values) -> Array:
@@ -82,13 +81,9 @@ def error_probability(
     return evaluate(_error_probability, options, numbers, nodes=1)
 
 
-def _error(scheme: FixedRate, x: Array, u: Array) -> Scaled:
-    return Scaled(log_q(scheme.backoff(x)), jnp.ones_like(x))
-
-
 def _average_error(options: Options, values: Values) -> Array:
     link = options.link(values)
-    return jnp.minimum(average(Partial(_error, link.scheme), link, allocate(link)).value(), 1)
+    return mean_outcomes(link, allocate(link))[0].value()
 
 
 def average_error(

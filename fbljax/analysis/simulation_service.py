@@ -20,8 +20,10 @@ from fbljax.analysis.link import Options, Values
 from fbljax.analysis.optima import best_setting
 from fbljax.analysis.power import allocate
 from fbljax.model.coding import capacity
+from fbljax.model.fixed_rate import FixedRate
 from fbljax.model.policies import Policy, Supplied
-from fbljax.model.schemes import FixedRate, Ideal, Scheme, VariableRate
+from fbljax.model.schemes import Ideal, Scheme
+from fbljax.model.variable_rate import VariableRate
 from fbljax.numerics.quadrature import NOTHING
 from fbljax.numerics.special import log_add, log_q
 

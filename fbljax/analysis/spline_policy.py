@@ -33,7 +33,7 @@ def _power(beta: Array, span: Array, params: Params, gain: Array) -> Array:
 
 
 def spline_policy(link: Link, start: TangZhang) -> tuple[Partial, Params]:
-    """The family for a link, and parameters that make it Tang-Zhang's policy, silent where its rate is negative."""
+    """The family for a link, and parameters that make it Tang-Zhang's policy less its negative rates."""
     zero = link.scheme.code.log_snr_beyond(jnp.zeros_like(start.beta), jnp.maximum(link.scheme.setting, 0.3))
     atoms = atoms_of(link)
     top = link.fading.outline(jnp.full_like(zero, 10)).high if atoms is None else atoms.log_gains.max()

@@ -21,7 +21,7 @@ from fbljax.analysis.spline_policy import spline_policy, spline_threshold
 from fbljax.model.fading import Fading
 from fbljax.model.policies import Supplied
 from fbljax.model.rules import GaussLaguerre
-from fbljax.model.schemes import VariableRate
+from fbljax.model.variable_rate import VariableRate
 from fbljax.numerics.functions import user_function
 from fbljax.numerics.special import q_function
 from fbljax.numerics.trees import is_traced
@@ -152,7 +152,8 @@ def train_policy(
     )
     if not is_traced(result) and not np.isfinite(result.history).all():
         raise ValueError(
-            f"the rate is undefined from step {np.isfinite(result.history).argmin()}: policy must stay >= 0, be "
-            "positive at some gain and have a finite gradient. Constrain it, or lower the learning rate"
+            f"the rate is undefined from step {np.isfinite(result.history).argmin()}: policy must stay "
+            ">= 0, be positive at some gain and have a finite gradient. Constrain it, or lower the "
+            "learning rate"
         )
     return result

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from fbljax.numerics.special import LN2, by_precision, log, log1p, log_expm1
+from fbljax.numerics.special import LN2, by_precision, log, log1p, log_expm1, once
 from fbljax.numerics.trees import pytree, static
 
 LOWEST_LOG_SNR = -80.0  # stands in for "no such point" among landmarks on the axis of ln g
@@ -16,7 +16,7 @@ def _snr(log_snr: Array) -> Array:
 def capacity(log_snr: Array) -> Array:
     """log2(1 + g) from ln g, which is −inf for a silent or dead channel."""
     beyond = jnp.maximum(log_snr - by_precision(log_snr, 300.0, 40.0), 0)
-    return (log1p(_snr(log_snr)) + beyond) / LN2
+    return once((log1p(_snr(log_snr)) + beyond) / LN2)
 
 
 def root_dispersion(log_snr: Array) -> Array:

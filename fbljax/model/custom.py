@@ -107,7 +107,7 @@ class CustomFading(Continuous):
     def suits_product(self, has_breaks: bool) -> bool:
         return self.data.analytic
 
-    def log_density(self, u: Array) -> Array:
+    def log_density_at(self, u: Array, z: Array) -> Array:
         # Far out, a user's formula may overflow, and its derivatives with it.
         inside = (u >= self.data.lows[-1]) & (u <= self.data.highs[-1])
         value = _log_density(self.data.log_pdf, jnp.where(inside, u, 0))

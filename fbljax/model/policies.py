@@ -109,7 +109,7 @@ class Optimal(Threshold):
 
     The deficit is convex and then concave in g. So the best g is zero until the line from the origin touches
     it, at ln g = `tangent`; from there on its slope equals price/z. Where no price spends the budget
-    of a discrete law, the atom on the cut-off gets ln g = `at_cutoff`, and the rest are scaled by `log_scale`.
+    of a discrete law, the atom on the cut-off gets ln g = `at_cutoff`, and `log_scale` adjusts the rest.
     """
 
     scheme: Scheme
@@ -146,7 +146,7 @@ class Optimal(Threshold):
 
 @pytree
 class Listed(Policy):
-    """ln g at each atom of a discrete law, in order. It can be asked about all atoms at once, and no others."""
+    """ln g at each atom of a discrete law, in order. It answers only for all atoms at once."""
 
     log_gains: Array
     log_snrs: Array
@@ -160,7 +160,7 @@ class Listed(Policy):
 
 @pytree
 class Supplied(Policy):
-    """A user's function from gain to transmit SNR, times exp(`log_scale`), and silent up to `cutoff` if any."""
+    """A user's function from gain to transmit SNR, times exp(`log_scale`), silent up to any `cutoff`."""
 
     function: Callable[[Array], Array]
     log_scale: Array | float = 0.0

@@ -14,16 +14,8 @@ from numpy.random import Generator
 from scipy.special import logsumexp
 
 from fbljax.model.empirical import Empirical
-from fbljax.model.fading import (
-    NEPERS_PER_DB,
-    Continuous,
-    Discrete,
-    Fading,
-    LogNormal,
-    Nakagami,
-    Rayleigh,
-    Rician,
-)
+from fbljax.model.fading import NEPERS_PER_DB, Continuous, Discrete, Fading
+from fbljax.model.laws import LogNormal, Nakagami, Rayleigh, Rician
 
 CHUNK = 2**15  # gains in one draw, and points in one table, so that each function of them compiles once
 _DEPTH = 700.0  # e-folds of density that a table spans; float64 cannot tell the rest from nothing

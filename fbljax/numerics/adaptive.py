@@ -63,10 +63,10 @@ def integrate_adaptively(f: Partial, edges: Array, jump: Array | None, refinemen
     Under differentiation the panels stay where they are, except those beside `jump`, which move with it.
     """
     f_now, edges, jump_now = lax.stop_gradient((f, edges, jump))
-    if jump is not None:
+    if jump_now is not None:
         edges = jnp.sort(jnp.append(edges, jnp.clip(jump_now, edges[0], edges[-1])))
     starts, widths = _refine(f_now, edges, _ROUNDS * refinement)
-    if jump is not None:
+    if jump is not None and jump_now is not None:
         ends = jnp.stack([starts, starts + widths])
         moves = (jump - jump_now) * jnp.clip(2 - 100 * jnp.abs(ends - jump_now), 0, 1)
         starts, widths = starts + moves[0], widths + (moves[1] - moves[0])

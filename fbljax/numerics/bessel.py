@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.polynomial import Polynomial
 
-from fbljax.numerics.special import LOG_SQRT_2PI, by_precision, log, polynomial
+from fbljax.numerics.special import LOG_SQRT_2PI, by_precision, log, once, polynomial
 
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
 
@@ -50,6 +50,6 @@ def log_hyp0f1(n: Array, w: Array) -> Array:
     for coefficients in reversed(_debye_polynomials(orders)):
         debye = (debye + polynomial((order * inverse) ** 2, coefficients)) * inverse
     # ln Γ(n) is merged into the other terms, which it nearly cancels.
-    exponent = radius - n + log(n) - order * log((order + radius) / (2 * n)) - log_gamma_constant(n)
+    exponent = radius - order * log((order + radius) / (2 * n)) + once(log(n) - n - log_gamma_constant(n))
     scale = jnp.where(small, series, (1 + debye) * jnp.sqrt(inverse))
     return log(scale) + jnp.where(small, 0, exponent - LOG_SQRT_2PI)

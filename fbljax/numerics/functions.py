@@ -25,7 +25,7 @@ class _Code:
 
 @pytree
 class UserFunction:
-    """Maps arrays elementwise. Traced values that the function closes over are leaves, so they have gradients."""
+    """Maps arrays elementwise. Traced values that it closes over are leaves, so they have gradients."""
 
     leaves: tuple
     code: _Code = static(None)
@@ -59,13 +59,13 @@ def user_function(name: str, function: Any) -> UserFunction:
         return function
     probe = jnp.ones((), float)
     try:
-        # A fresh lambda, because JAX would otherwise reuse a trace made before the function's globals changed.
+        # A fresh lambda, or JAX would reuse a trace made before the function's globals changed.
         traced, result = jax.make_jaxpr(lambda x: jnp.asarray(function(x)), return_shape=True)(probe)
     except TypeError as error:
         reason = str(error).splitlines()[0]
         raise ValueError(
-            f"{name} must be a JAX function of one gain: write it with jax.numpy, and with jnp.where in place "
-            f"of if. Tracing it failed with: {reason}"
+            f"{name} must be a JAX function of one gain: write it with jax.numpy, and with jnp.where "
+            f"in place of if. Tracing it failed with: {reason}"
         ) from error
     if result.size != 1 or jnp.issubdtype(result.dtype, jnp.complexfloating):
         raise ValueError(

@@ -57,7 +57,7 @@ def smooth(points: np.ndarray, weights: np.ndarray, exact: bool) -> Smoothed:
                 (cell.astype(int)[:, None] + np.arange(_ORDER)).ravel(), shares.ravel(), _LENGTH
             )
     return Smoothed(
-        table, x[0], x[-1], weights[~finite].sum(), _slopes(x, w), np.float64(0.5 if exact else 0.8)
+        table, x[0], x[-1], weights[~finite].sum(), _slopes(x, w), np.float64(0.6 if exact else 0.9)
     )
 
 

@@ -1,8 +1,9 @@
 """Elementary and Gaussian functions whose values and derivatives stay accurate where JAX's own do not."""
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,30 @@ def by_precision(x: Array, double: T, single: T) -> T:
     return double if jnp.result_type(x) == jnp.float64 else single
 
 
-def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    """Horner's rule, constant term first, unrolled so that it fuses with its neighbours."""
-    total = coefficients[-1] * x + coefficients[-2]
-    for coefficient in coefficients[-3::-1]:
-        total = total * x + coefficient
-    return total
+@jax.custom_jvp
+def once(x: Array) -> Array:
+    """`x`, computed once even if it is then broadcast against a much larger array.
+
+    XLA's CPU backend fuses cheap operations into a broadcast and repeats them for every element, and it drops
+    `optimization_barrier` first. It does not do this to a division, so we divide by a one that it cannot see.
+    """
+    return x / jnp.where(x == x, 1, 2).astype(x.dtype)
+
+
+once.defjvp(
+    lambda primals, tangents: (once(*primals), tangents[0] / jnp.where(primals[0] == primals[0], 1.0, 2.0))
+)
+
+
+def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
+    """Constant term first. Unrolled, so that it fuses; long ones as two chains, which a CPU overlaps."""
+
+    def horner(y: Array, terms: Sequence[Any]) -> Array:
+        return functools.reduce(lambda total, term: total * y + term, reversed(terms))
+
+    if len(coefficients) < 8:
+        return horner(x, coefficients)
+    return horner(x * x, coefficients[::2]) + x * horner(x * x, coefficients[1::2])
 
 
 def _atanh_ratio(s: Array) -> Array:
@@ -40,8 +59,7 @@ def _log(x: Array) -> Array:
     biased = lax.shift_right_logical(bits, jnp.int64(52)) | 0x4330000000000000
     exponent = lax.bitcast_convert_type(biased, jnp.float64) - (2.0**52 + 1023)
     fraction = lax.bitcast_convert_type((bits & 0x000FFFFFFFFFFFFF) + 0x3FE6A09E667F3BCD, jnp.float64)
-    s = 1 - 2 / (fraction + 1)
-    s = (fraction - 1) * (1 - s) / 2  # the same number, with full relative accuracy near zero
+    s = (fraction - 1) * (1 / (fraction + 1))
     value = exponent * LN2 + 2 * s * _atanh_ratio(s)
     return jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbljax.numerics.special import polynomial
+from fbljax.numerics.special import once, polynomial
 
 REACH = 8  # lattice points on each side of a maximum
 
@@ -29,21 +29,24 @@ def tabulate_summits(f: Callable[[Array], Array], like: Array, capacity: int, st
 
     def wanted(state: tuple) -> tuple[Array, Array]:
         low, high, _, index, _ = state
-        return (index.max() + REACH > high) & (high < capacity - 1), (index.min() - REACH < low) & (low > 0)
+        least, most = index.min().astype(jnp.int32), index.max().astype(jnp.int32)
+        return (most + REACH > high) & (high < capacity - 1), (least - REACH < low) & (low > 0)
 
     def extend(state: tuple) -> tuple:
         low, high, best, index, table = state
         up = wanted(state)[0]
         k = jnp.where(up, high + 1, low - 1)
-        value = f(k)
+        value = once(f(k))
         # Where a function is flat, its maximum lies below.
         better = jnp.where(up, value > best, value >= best)
-        best, index = jnp.where(better, lax.stop_gradient(value), best), jnp.where(better, k, index)
+        best = jnp.where(better, lax.stop_gradient(value), best)
+        index = jnp.where(better, k.astype(index.dtype), index)
         return jnp.minimum(low, k), jnp.maximum(high, k), best, index, table.at[k].set(value)
 
     table = jnp.full((capacity, *like.shape), jnp.nan, like.dtype)
-    state = (start, start - 1, jnp.full_like(like, -jnp.inf), jnp.full(like.shape, start), table)
+    state = (start, start - 1, jnp.full_like(like, -jnp.inf), jnp.full_like(like, start), table)
     *_, index, table = lax.while_loop(lambda state: jnp.logical_or(*wanted(state)), extend, state)
+    index = index.astype(jnp.int32)
     rows = index + jnp.arange(-REACH, REACH + 1, dtype=index.dtype).reshape(-1, *[1] * like.ndim)
     values = jnp.take_along_axis(table, jnp.clip(rows, 0, capacity - 1), axis=0, mode="promise_in_bounds")
     return Summits(index, jnp.where((index >= REACH) & (index < capacity - REACH), values, jnp.nan))

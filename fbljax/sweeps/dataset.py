@@ -8,7 +8,9 @@ import psutil
 import xarray as xr
 
 from fbljax._version import __version__
-from fbljax.model.schemes import FixedRate, Ideal, VariableRate
+from fbljax.model.fixed_rate import FixedRate
+from fbljax.model.schemes import Ideal
+from fbljax.model.variable_rate import VariableRate
 from fbljax.sweeps.labels import FORMAT_VERSION, attributes
 from fbljax.sweeps.spec import Spec
 

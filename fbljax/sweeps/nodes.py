@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,7 +14,7 @@ from fbljax.model.schemes import Scheme
 from fbljax.numerics.lattices import Panels, Trapezoid, trapezoid_step
 from fbljax.numerics.quadrature import negligible_depth
 from fbljax.numerics.smoothing import shifted_lattice
-from fbljax.numerics.special import LN2, log, log1p
+from fbljax.numerics.special import LN2, log, log1p, once
 
 _DEEPEST = 700.0
 
@@ -45,26 +46,51 @@ def _rule(
     return Trapezoid.over(low, knee, high, step), whole
 
 
-def _for_samples(link: Link, law: Empirical, settled: Array) -> SharedNodes:
+def _for_samples(scheme: Scheme, law: Empirical, log_snr: Array, settled: Array) -> SharedNodes:
     """ψ is interpolated between the nodes, so their spacing follows its steepest slope that matters."""
-    scheme, log_snr = lax.stop_gradient((link.scheme, link.log_snr))
     beta, height = scheme.a / LN2, scheme.rise()
-    falling = jnp.minimum(beta, law.smoothed().slope_under(log(beta) + log_snr.max()))
+    falling = jnp.minimum(beta, law.smoothed().slope_under(log(beta) + lax.stop_gradient(log_snr).max()))
     falling = jnp.minimum(falling, scheme.log_peak() - scheme.log_floor() + 5)
     slope = jnp.max(jnp.maximum(falling - 3.5, 3.3) + height / 3 + jnp.sqrt(height))
-    return SharedNodes(*shifted_lattice(law.smoothed(), link.log_snr, slope, settled), jnp.array(False))
+    return SharedNodes(*shifted_lattice(law.smoothed(), log_snr, slope, settled), jnp.array(False))
 
 
-def shared_nodes(link: Link, gentle: Array) -> SharedNodes:
-    frozen, law = lax.stop_gradient(link), link.fading
-    settled = jnp.where(gentle, jnp.inf, frozen.scheme.settled_above(negligible_depth(link.log_snr))).max()
-    if isinstance(law, Empirical):
-        return _for_samples(link, law, settled)
-    assert isinstance(law, Continuous)
-    rule, whole = _rule(frozen.scheme, frozen.fading, frozen.log_snr, settled)
-
+def _weighted(rule: Trapezoid | Panels, link: Link, whole: Array) -> SharedNodes:
     def block(index: Array) -> tuple[Array, Array]:
-        x, widths = rule.block(index)
-        return x, widths[:, None] * jnp.exp(law.log_density(x[:, None] - link.log_snr))
+        assert isinstance(link.fading, Continuous)
+        x, widths = (once(part)[:, None] for part in rule.block(index))
+        log_density = link.fading.log_density_at(x - link.log_snr, jnp.exp(x) * jnp.exp(-link.log_snr))
+        return x[:, 0], widths * jnp.exp(log_density)
 
     return SharedNodes(block, rule.blocks, whole)
+
+
+def _corners(scheme: Scheme) -> Scheme:
+    """The scheme at the corners of the box that holds the tile's rows, where its landmarks are extreme."""
+    leaves, structure = jax.tree.flatten(lax.stop_gradient(scheme))
+    ends = [
+        jnp.stack([x.min(), x.max()]).reshape(2, *[1] * axis) if x.ndim else x
+        for axis, x in enumerate(leaves)
+    ]
+    return jax.tree.unflatten(structure, ends)
+
+
+def shared_nodes(link: Link, whole_law: Array) -> SharedNodes:
+    """Unless `whole_law` is set, the nodes stop where ψ has settled on its floor in every row."""
+    scheme, (law, log_snr) = _corners(link.scheme), lax.stop_gradient((link.fading, link.log_snr))
+    settled = jnp.where(whole_law, jnp.inf, scheme.settled_above(negligible_depth(log_snr)).max())
+    if isinstance(law, Empirical):
+        return _for_samples(scheme, law, link.log_snr, settled)
+    assert isinstance(law, Continuous)
+    rule, whole = _rule(scheme, law, log_snr, settled)
+    return _weighted(rule, link, whole)
+
+
+def nodes_across_step(link: Link) -> SharedNodes:
+    """Nodes between a fixed rate's two breaks only, for a law whose tails have a closed form."""
+    scheme, law = lax.stop_gradient((link.scheme, link.fading))
+    assert isinstance(law, Continuous)
+    low, high = scheme.breaks()
+    sharpness = law.outline(jnp.full_like(low, negligible_depth(low))).sharpness
+    rule = Panels.over(low, low, high, trapezoid_step(sharpness), scheme.panel_edges(sharpness))
+    return _weighted(rule, link, jnp.array(False))

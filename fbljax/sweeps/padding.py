@@ -5,7 +5,7 @@ Padding repeats the last value of a side, so it changes no result.
 
 import math
 
-from fbljax.sweeps.plan import Shape
+from fbljax.sweeps.plan import Method, Shape
 
 _COMPILED: dict[tuple, list[Shape]] = {}
 
@@ -15,12 +15,13 @@ def _roomy(length: int, least: int) -> int:
     return max(math.ceil(max(1.1 * length, length + 3) / unit) * unit, least)
 
 
-def padded_shape(kernel: tuple, need: Shape, swept: list[bool], points: int) -> Shape:
+def padded_shape(kernel: tuple, need: Shape, swept: list[bool], method: Method) -> Shape:
     """A shape already compiled for `kernel` that holds `need` without much waste, or else a new, roomy one.
 
-    `points` is the size of a full tile. A side that no axis runs along stays at length one.
+    A side that no axis runs along stays at length one.
     """
-    known = _COMPILED.setdefault(kernel, [])
+    known, points = _COMPILED.setdefault(kernel, []), method.points
+    swept = [swept[0] and method.most_batch > 1, *swept[1:]]
     least = min(int((points / 8) ** (1 / max(sum(swept), 1))), 128)
     least = (
         least if math.prod(max(n, least) for n, s in zip(need, swept, strict=True) if s) <= points / 2 else 1

@@ -23,7 +23,7 @@ Shape = tuple[int, int, int]
 Box = tuple[slice, slice, slice]
 
 _SCHEME = ("theta", "m", "eps", "rate", "codewords")
-_MOST_ROWS, _MOST_COLUMNS = 2048, 2048
+_MOST_ROWS, _MOST_COLUMNS = 8192, 8192
 _TILES_IN_A_CHUNK = 16
 
 
@@ -32,6 +32,7 @@ class Method(NamedTuple):
 
     product: bool
     points: int
+    most_batch: int = 2**30
 
 
 def pointwise(task: Task, options: Options) -> Method:
@@ -49,7 +50,9 @@ def _method(task: Task, options: Options) -> Method:
     if not product:
         return pointwise(task, options)
     if task.optimise:
-        return Method(True, 2**21 // options.scheme.lattice[2])
+        return Method(
+            True, 2**21 // options.scheme.lattice[2], most_batch=1
+        )  # vmap would copy its table each step
     return Method(True, 2**17 if options.scheme.has_breaks(options.clip) else 2**18)
 
 
@@ -67,15 +70,13 @@ def _slab(sizes: list[int], most: int) -> list[int]:
     return extents
 
 
-def _tile_shape(chunk: Shape, points: int) -> Shape:
+def _tile_shape(chunk: Shape, method: Method) -> Shape:
+    points = method.points
     rows = _even(chunk[1], min(_MOST_ROWS, points // min(chunk[2], 128)))
     columns = _even(chunk[2], min(_MOST_COLUMNS, points // rows))
     # A thin tile still holds a matrix of nodes for each of its rows and columns.
-    return (
-        _even(chunk[0], points // (rows * columns + min(points // 64, 16 * (rows + columns)))),
-        rows,
-        columns,
-    )
+    batch = points // (rows * columns + min(points // 64, 16 * (rows + columns)))
+    return _even(chunk[0], min(batch, method.most_batch)), rows, columns
 
 
 class Chunk(NamedTuple):
@@ -126,7 +127,7 @@ class Plan:
         return map(self.chunk, np.ndindex(self.chunk_counts))
 
     def tile_shape(self, variant: int) -> Shape:
-        return _tile_shape(self.flat_shape(self.extents), self.methods[variant].points)
+        return _tile_shape(self.flat_shape(self.extents), self.methods[variant])
 
     def tiles(self, chunk: Chunk) -> Iterator[Box]:
         sides = (

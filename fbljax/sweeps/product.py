@@ -5,45 +5,76 @@ fading law alone (the columns), so Ψ = F @ W. The nodes are chosen for the tile
 cannot serve comes out as NaN, and the caller computes it on its own.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fbljax.analysis.link import Link
+from fbljax.model.fading import Continuous
+from fbljax.model.fixed_rate import FixedRate
 from fbljax.numerics.lattices import BLOCK
 from fbljax.numerics.quadrature import Scaled
-from fbljax.numerics.special import by_precision
-from fbljax.sweeps.nodes import shared_nodes
+from fbljax.numerics.special import by_precision, once, q_function
+from fbljax.sweeps.nodes import SharedNodes, nodes_across_step, shared_nodes
 
 _MOST_BLOCKS = 2048 // BLOCK
 
 
-def rate_over_tile(link: Link) -> Array:
-    """R_E for a link whose scheme holds columns of values, shape (rows, 1), and whose channel a row."""
-    scheme, frozen = link.scheme, lax.stop_gradient(link)
-    peak = frozen.scheme.log_peak()
-    gentle = (frozen.scheme.a < by_precision(peak, 0.02, 0.25)) & (peak < 30)
-    shift = jnp.where(gentle, 0, peak)
-    nodes = shared_nodes(link, gentle)
-    mild, steep = scheme.forms(gentle)
-
-    def excess(x: Array) -> Array:
-        return jnp.exp(steep.log_excess(x) - shift)
-
-    def either_form(x: Array) -> Array:
-        return jnp.where(gentle, mild.deficit(x), excess(x))
+def _means(link: Link, nodes: SharedNodes, forms: Callable[[Array], Array], rows: int) -> Array:
+    """F @ W, where `forms` gives the columns of F at some nodes. NaN if too many nodes are needed."""
 
     def add_block(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         x, weights = nodes.block(index)
-        forms = lax.cond(gentle.any(), either_form, excess, x)
-        return sums[0] + jnp.matmul(forms, weights, precision="highest"), sums[1] + weights.sum(0)
+        return sums[0] + jnp.matmul(forms(x), weights, precision="highest"), sums[1] + weights.sum(0)
 
     served = nodes.blocks <= _MOST_BLOCKS
-    zeros = jnp.zeros(jnp.broadcast_shapes(shift.shape, link.log_snr.shape), shift.dtype)
+    zeros = jnp.zeros((rows, link.log_snr.size), link.log_snr.dtype)
     total, mass = lax.fori_loop(
         jnp.int32(0), jnp.where(served, nodes.blocks, 0), add_block, (zeros, zeros[0])
     )
     # Weights that sum to exactly one keep the digits of 1 − Ψ.
-    mean = Scaled(shift, total * (1 / jnp.where(nodes.whole, mass, 1)))
-    least = jnp.where(gentle, 1e-3, by_precision(shift, 1e-270, 1e-28))
-    trusted = served & (scheme.scaled_psi(gentle, mean) > least)
-    return jnp.where(trusted, scheme.effective_rate(gentle, mean), jnp.nan)
+    return total * (jnp.where(served, 1, jnp.nan) / jnp.where(nodes.whole, mass, 1))
+
+
+def _mean_form(link: Link) -> tuple[Array, Array]:
+    scheme = link.scheme
+    gentle = lax.stop_gradient(scheme.a) < by_precision(scheme.a, 0.02, 0.25)
+    mild, steep = scheme.forms(gentle)
+
+    def excess(x: Array) -> Array:
+        return jnp.exp(steep.log_excess(x))
+
+    def either_form(x: Array) -> Array:
+        return jnp.where(gentle, mild.deficit(x), excess(x))
+
+    forms = partial(lax.cond, gentle.any(), either_form, excess)
+    return gentle, _means(link, shared_nodes(link, whole_law=gentle.any()), forms, gentle.size)
+
+
+def _mean_form_from_errors(link: Link, scheme: FixedRate) -> tuple[Array, Array]:
+    """One codeword at a fixed rate: F has just two rows, whatever the number of thetas."""
+    signs = jnp.array([[1], [-1]], link.log_snr.dtype)
+    assert isinstance(link.fading, Continuous)
+    below, above = (link.fading.tails(x - link.log_snr) for x in scheme.breaks())
+    if below and above and not scheme.log_term:
+        nodes, certain = nodes_across_step(link), jnp.concatenate([below[0], above[1]])
+    else:
+        nodes, certain = shared_nodes(link, whole_law=jnp.array(True)), jnp.zeros_like(signs)
+    error, success = once(certain + _means(link, nodes, lambda x: q_function(signs * scheme.backoff(x)), 2))
+    gentle, mean = scheme.form_from_errors(Scaled(jnp.zeros_like(error), error), success)
+    return gentle, mean.factor
+
+
+def rate_over_tile(link: Link) -> Array:
+    """R_E for a link whose scheme holds columns of values, shape (rows, 1), and whose channel a row."""
+    scheme = link.scheme
+    if isinstance(scheme, FixedRate) and scheme.codewords is None:
+        gentle, form = _mean_form_from_errors(link, scheme)
+    else:
+        gentle, form = _mean_form(link)
+    mean = Scaled(jnp.zeros((), form.dtype), form)
+    psi, least = scheme.scaled_psi(gentle, mean), jnp.where(gentle, 1e-3, by_precision(form, 1e-270, 1e-28))
+    in_range = (psi > least) & (psi < by_precision(form, 1e100, 1e20))
+    return jnp.where(in_range, scheme.effective_rate(gentle, mean), jnp.nan)

@@ -12,6 +12,7 @@ import numpy as np
 from fbljax.analysis.fades import warn_of_few_fades
 from fbljax.analysis.link import Options
 from fbljax.model.empirical import Empirical
+from fbljax.model.fading import Discrete
 from fbljax.model.rules import Accurate
 from fbljax.sweeps.devices import Arrays
 from fbljax.sweeps.plan import Plan
@@ -54,8 +55,8 @@ def _tolerance(plan: Plan, options: Options, values: Arrays, exact: np.ndarray) 
     return np.where(np.all(ranges, axis=0), best * (np.abs(exact) + _SMALL_RATE), 1e-5 * np.abs(exact) + 1e-9)
 
 
-def recheck(plan: Plan, read: Callable[[tuple[np.ndarray, ...]], np.ndarray]) -> dict[str, float | int | str]:
-    """The attributes that record the error. `read` gives the main result at indices along `plan.dims`."""
+def recheck(plan: Plan, read: Callable[[str, tuple], np.ndarray]) -> dict[str, float | int | str]:
+    """The attributes that record the error. `read` gives a result, by name, at indices along `plan.dims`."""
     spec, indices = plan.spec, _sample(plan)
     task, sizes = spec.task._replace(gradient=()), plan.flat_shape(plan.spec.sizes)
     errors, scales, excesses, places = [], [], [], []
@@ -63,14 +64,17 @@ def recheck(plan: Plan, read: Callable[[tuple[np.ndarray, ...]], np.ndarray]) ->
         batch, rows, columns = plan.values(number, indices)
         values = batch | rows | columns
         options = replace(variant.options, rule=Accurate(refinement=2))
-        results = interruptibly(partial(compute_points, options, values, task, np.dtype(float), _BATCH))
-        exact = results[task.main]
+        flat = np.ravel_multi_index((number, *indices), (len(spec.variants), *sizes))
+        place = np.unravel_index(flat, [spec.sizes[dim] for dim in plan.dims]) if plan.dims else ()
+        if isinstance(options.fading, Discrete) and not plan.methods[number].product and spec.dtype == float:
+            # These were plain sums already, and there is no finer rule.
+            results = {name: np.reshape(read(name, place), -1) for name in task.results}
+        else:
+            results = interruptibly(partial(compute_points, options, values, task, np.dtype(float), _BATCH))
+        got, exact = read(task.main, place), results.pop(task.main)
         found = {name.removesuffix("_opt"): x for name, x in results.items() if x.dtype != bool}
-        del found[task.main]
         with jax.enable_x64():
             warn_of_few_fades(variant.options, values | found, _CALLER + 1)
-        flat = np.ravel_multi_index((number, *indices), (len(spec.variants), *sizes))
-        got = read(np.unravel_index(flat, [spec.sizes[dim] for dim in plan.dims]) if plan.dims else ())
         errors.append(np.nan_to_num(np.abs(got - exact), nan=np.inf))
         scales.append(np.nan_to_num(np.abs(exact)) + _SMALL_RATE)
         excesses.append(errors[-1] / _tolerance(plan, options, values, np.nan_to_num(exact)))

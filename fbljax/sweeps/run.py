@@ -64,7 +64,7 @@ def tile_jobs(plan: Plan, chunk: Chunk, out: Arrays) -> Iterator[Callable[[], Ta
     options = spec.variants[chunk.variant].options
     swept = [any(spec.numbers[name].ndim for name in group) for group in plan.groups]
     kernel = (jax.tree.structure(options), plan.groups, *swept, spec.task, method, spec.dtype)
-    shape = padded_shape(kernel, plan.tile_shape(chunk.variant), swept, method.points)
+    shape = padded_shape(kernel, plan.tile_shape(chunk.variant), swept, method)
 
     is_cut = plan.tile_shape(chunk.variant) != plan.flat_shape(plan.extents)
     devices = jax.local_device_count() if is_cut else 1

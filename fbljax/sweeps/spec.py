@@ -11,7 +11,8 @@ import numpy as np
 
 from fbljax.analysis.evaluate import as_arrays, require_affordable
 from fbljax.analysis.link import Options, choose_scheme, describe, either
-from fbljax.model.fading import Fading, Rayleigh
+from fbljax.model.fading import Fading
+from fbljax.model.laws import Rayleigh
 from fbljax.model.parameters import PARAMETERS, checked
 from fbljax.model.schemes import Scheme
 

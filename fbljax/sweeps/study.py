@@ -86,7 +86,7 @@ def sweep(
         require_memory(spec)
         advance(Tally())
         results = run_in_memory(plan, advance) if client is None else cluster.gather(plan, client, advance)
-        attrs = describe_sweep(spec) | recheck(plan, lambda index: results[spec.task.main][index])
+        attrs = describe_sweep(spec) | recheck(plan, lambda name, index: results[name][index])
         warn(attrs, total)
         return assemble(spec, plan.dims, results, attrs)
 
@@ -96,7 +96,7 @@ def sweep(
         if done["points"] < spec.size:
             streaming.fill(stored, plan, client, advance)
         attrs = describe_sweep(spec) | recheck(
-            plan, lambda index: stored.read(spec.task.main, dict(zip(plan.dims, index, strict=True)))
+            plan, lambda name, index: stored.read(name, dict(zip(plan.dims, index, strict=True)))
         )
         streaming.finish(stored, attrs)
         warn(attrs, stored.tally())

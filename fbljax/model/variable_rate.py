@@ -1,0 +1,110 @@
+"""Transmission at a fixed error probability, with a rate that follows the fading."""
+
+import itertools
+from dataclasses import replace
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from fbljax.model.coding import LOWEST_LOG_SNR
+from fbljax.model.schemes import GENTLE_EXPONENT, Scheme
+from fbljax.numerics.roots import Search, derivative, find_root
+from fbljax.numerics.special import (
+    LN2,
+    by_precision,
+    exprel,
+    log,
+    log1p,
+    log_q,
+    once,
+    q_function,
+    q_inverse,
+)
+from fbljax.numerics.trees import pytree
+
+
+@pytree
+class VariableRate(Scheme):
+    """The rate follows g at a fixed error probability. `setting` is Q⁻¹(eps)."""
+
+    parameter: ClassVar[str | None] = "eps"
+    lattice: ClassVar[tuple[float, float, int]] = (-2.0, 0.125, 88)
+    setting_of = staticmethod(q_inverse)
+    value_at = staticmethod(q_function)
+
+    def rate(self, x: Array) -> Array:
+        rate = self.code.rate(x, self.setting)
+        return jnp.maximum(rate, 0) if self.clip else rate
+
+    def codeword_deficit(self, x: Array) -> Array:
+        rate = self.rate(x)
+        return once(q_function(-self.setting)) * rate * exprel(-self.decay * rate)
+
+    def codeword_log_floor(self) -> Array:
+        return once(log_q(self.setting))
+
+    def codeword_log_excess(self, x: Array) -> Array:
+        return once(log(q_function(-self.setting))) - self.decay * self.rate(x)
+
+    def codeword_log_marginal(self, x: Array) -> Array:
+        return self.codeword_log_excess(x) + log(derivative(self.rate, x))
+
+    def tangent_search(self) -> Search:
+        # Start where the rate turns positive. For eps >= 1/2 it always is, and any power is worth sending.
+        weakest = by_precision(self.m, -50.0, -25.0)
+        zero = jnp.maximum(replace(self, clip=True).breaks()[0], weakest)
+        return Search(zero, 0.05, zero, 1e3)
+
+    def is_gentle(self, x: Array) -> Array:
+        return (self.a * self.rate(x) < GENTLE_EXPONENT) & (self.log_peak() < GENTLE_EXPONENT)
+
+    def log_peak(self) -> Array:
+        return self.a * jnp.maximum(-self.rate(self.code.worst_log_snr(self.setting)), 0)
+
+    def flat_below(self) -> Array:
+        # ln ψ starts as ±sqrt(2·g/length)·a·backoff/ln 2
+        flat = -log1p(self.a / LN2 + 2 * (self.a * self.setting / LN2) ** 2 / self.code.length)
+        return (
+            jnp.maximum(flat, self.code.worst_log_snr(self.setting))
+            if self.clip and not self.log_term
+            else flat
+        )
+
+    def settled_above(self, depth: float) -> Array:
+        drop = depth - self.codeword_log_floor() + log(self.m / self.code.length)
+        rate = jnp.minimum(drop / self.decay + jnp.abs(self.code.bonus), 1e3)
+        return self.code.log_snr_beyond(rate + self.code.bonus, jnp.maximum(self.setting, 0))
+
+    def panel_edges(self, law_slope: Array) -> list[Array]:
+        # Beside a kink ψ falls exponentially, and the faster the larger theta: grade the panels towards it.
+        edges = []
+        for kink, side in itertools.product(self.breaks(), (1, -1) if self.log_term else (1,)):
+            slope = jnp.abs(derivative(lambda x: self.code.rate(x, self.setting), kink)) * self.a.max()
+            widths = [10 * 4**n / (slope + 1e-9) for n in range(5)]
+            edges += [kink, *(kink + side * jnp.where(width < 2, width, 0) for width in widths)]
+        return edges
+
+    def search(self, x: Array) -> Search:
+        return Search(jnp.full_like(x, 2.5), 0.7, -5.0, 1e6)
+
+    @staticmethod
+    def is_bumpy(clip: bool, log_term: bool, atoms: int | None) -> bool:
+        # Unclipped, Ψ is convex in eps. Each atom that is clipped adds a kink, which matters if they are few.
+        return clip and (log_term or (atoms is not None and atoms <= 512))
+
+    def breaks(self) -> list[Array]:
+        """With `clip`, the zeros of the rate. The log term lifts it above zero again at the lowest g."""
+        if not self.clip:
+            return []
+        code, backoff = lax.stop_gradient((self.code, self.setting))
+        worst = code.worst_log_snr(backoff)
+        start = code.log_snr_beyond(jnp.minimum(0, code.bonus), jnp.maximum(backoff, 0))
+        searches = {1: Search(start, 0.25, worst, 1e3)}
+        if self.log_term:
+            searches[-1] = Search(worst, 2.0, LOWEST_LOG_SNR, worst)
+        return [
+            find_root(Partial(lambda c, q, x, s=sign: s * c.rate(x, q), self.code, self.setting), search).x
+            for sign, search in searches.items()
+        ]
