@@ -96,7 +96,7 @@ def assert_refused(result, *words):
         (f"{POINT} --fading '[/red]\x1b[2J'", ["[/red]\\x1b[2J", "rayleigh"]),
         (f"{POINT} --\x1b[2J", ["No such option"]),
         (f"{POINT} --rule simpson", ["gauss-laguerre:N"]),
-        (f"{POINT} --out r.xlsx", ["'.xlsx'", ".csv, .nc or .mat"]),
+        (f"{POINT} --out r.xlsx", ["'.xlsx'", ".csv, .nc, .mat or .zarr"]),
         (f"{POINT} --out ''", ["no ending"]),
         (f"{POINT} --out no/r.csv", ["no/r.csv", "no folder"]),
         (f"{POINT} --m 1:2 --plot no/r.png", ["no/r.png", "no folder"]),
@@ -213,7 +213,7 @@ def test_examples_in_the_help_are_accepted(run, instead_of_sweep, monkeypatch):
     Path("drive.csv").write_text("SNR\n1\n2\n")
     lines = (sweep.EPILOG + plot.EPILOG).replace("\\\n", "").splitlines()
     examples = [line.removeprefix("  fbljax ") for line in lines if line.startswith("  fbljax ")]
-    assert [run(example)[0] for example in examples] == [0] * 8
+    assert [run(example)[0] for example in examples] == [0] * 9
 
 
 def test_help_and_early_refusals_load_nothing_heavy():

@@ -45,7 +45,17 @@ Rule = Annotated[
     ),
 ]
 Out = Annotated[
-    str | None, typer.Option("--out", metavar="FILE", help="Write every point to a .csv, .nc or .mat file.")
+    str | None,
+    _flag(
+        "--out", "Write every point to a .csv, .nc or .mat file, or to a .zarr store that resumes.", "FILE"
+    ),
+]
+Dtype = Annotated[
+    str, typer.Option("--dtype", metavar="TYPE", help="float64, or float32 for a GPU with slow float64.")
+]
+Workers = Annotated[int | None, _flag("--workers", "Compute in this many local Dask processes.", "N")]
+Scheduler = Annotated[
+    str | None, _flag("--scheduler", "Compute on the workers of this Dask scheduler.", "ADDRESS")
 ]
 Plot = Annotated[
     str | None, typer.Option("--plot", metavar="FILE", help="Draw the result in a .png, .pdf or .svg file.")

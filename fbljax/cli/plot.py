@@ -22,7 +22,7 @@ Examples:
 
 
 def plot(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A .csv, .nc or .mat file from fbljax sweep.")],
+    file: Annotated[str, typer.Argument(metavar="FILE", help="The .csv, .nc, .mat or .zarr of a sweep.")],
     out: Annotated[
         str | None,
         typer.Option(metavar="PICTURE", help="A .png, .pdf or .svg file; by default FILE ending in .png."),

@@ -7,7 +7,10 @@ import typer
 
 import fbljax
 from fbljax.cli import options
+from fbljax.cli.running import check_cluster, running
 from fbljax.cli.terminal import progress, say, writing
+
+_MOST_POINTS_DRAWN = 10**8
 
 EPILOG = """\b
 An AXIS is one of these, or several joined by commas:
@@ -35,6 +38,9 @@ Examples:
   # A measured log, at its own mean SNR
   fbljax sweep --theta 0.01 --m 200 --eps optimal \\
       --trace drive.csv --column SNR --unit db
+  # A billion points, streamed to disk. The same command again resumes
+  fbljax sweep --theta log:1e-4:1:1000 --m 100:1099 --snr-db lin:0:30:1000 \\
+      --eps 1e-3 --out study.zarr
 """
 
 
@@ -61,6 +67,9 @@ def sweep(
     ] = None,
     out: options.Out = None,
     plot: options.Plot = None,
+    dtype: options.Dtype = "float64",
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Compute the effective rate over a grid of parameters.
 
@@ -93,14 +102,22 @@ def sweep(
     chosen, make_rule = parse_channel(channel), link.parse_rule(rule)
     names = [link.parameter_name(name) for text in gradient or () for name in text.split(",")]
     axes = {name: values for name, values in parameters.items() if not isinstance(values, str)} | chosen.axes
-    if out is not None:
+    check_cluster(workers, scheduler)
+    store = out if out is not None and results.is_store(out) else None
+    points = math.prod(values.size for values in axes.values())
+    if out is not None and not store:
         chosen.require_not_trace(out)
-        results.check_savable(out, math.prod(values.size for values in axes.values()))
+        results.check_savable(out, points)
+    if plot is not None and store and points > _MOST_POINTS_DRAWN:
+        raise ValueError(
+            f"--plot would read all {points:,} points of the store into memory, and takes at most "
+            f"{_MOST_POINTS_DRAWN:,}: leave it out, and draw a part later with fbljax plot --select"
+        )
     if plot is not None:
         plot_layout.check_plottable(plot, axes)
 
     parameters |= chosen.arguments(needs_snr=snr_from_trace)
-    with progress("Computing") as report:
+    with running(workers, scheduler) as client, progress("Computing") as report:
         ds = fbljax.sweep(
             **parameters,
             ideal=ideal,
@@ -108,13 +125,16 @@ def sweep(
             log_term=log_term,
             rule=make_rule(),
             gradient=list(dict.fromkeys(names)),
+            dtype=dtype,
+            store=store,
+            client=client,
             progress=report,
         )
 
     from fbljax.cli.table import table
 
     # Files first: a reader that closes the pipe early must not cost the user their results.
-    if out is not None:
+    if out is not None and not store:
         with writing(), progress("Writing") as report:
             results.save(ds, out, report)
     if plot is not None:

@@ -17,21 +17,26 @@ if TYPE_CHECKING:
 Progress = Callable[[int, int], None]
 
 _FORMATS = {".csv": "csv_format", ".nc": "netcdf_format", ".mat": "mat_format"}
+_STORE = ".zarr"  # which `sweep` itself writes
+_ENDINGS = (*_FORMATS, _STORE)
 # MATLAB reads at most 2 GiB a variable from a version 5 file, the variable's header included.
 _MAT_POINTS = (2**31 - 1024) // 8
 
 
 def load(path: PathLike) -> "xr.Dataset":
-    """Read a `.csv`, `.nc` or `.mat` file written by `fbljax sweep --out`, as `sweep` returned it.
+    """Read a `.csv`, `.nc` or `.mat` file or a `.zarr` store, as `sweep` returned it.
 
-    The data are in memory and the file is closed. CSV holds no Dataset attributes, and gives an axis of one
-    value back as a scalar coordinate.
+    A file's data are in memory and the file is closed. CSV holds no Dataset attributes, and gives an axis of
+    one value back as a scalar coordinate. A store gives Dask arrays, and a warning if it is incomplete.
 
     Raises:
         ValueError: the file is damaged, is not a result of fbljax, or is in a newer format.
         OSError: the file cannot be opened.
     """
-    suffix = ending(path, _FORMATS)
+    if (suffix := ending(path, _ENDINGS)) == _STORE:
+        from fbljax.sweeps.store_reading import load_store
+
+        return load_store(path)
     with reading(path) as file:
         return _format(suffix).read(file)
 
@@ -41,6 +46,11 @@ def save(ds: "xr.Dataset", path: PathLike, progress: Progress | None = None) -> 
     _check_fits(path, max(variable.size for variable in ds.data_vars.values()))
     with replacing(path) as scratch:
         _format(ending(path, _FORMATS)).write(ds, scratch, progress or (lambda done, total: None))
+
+
+def is_store(path: PathLike) -> bool:
+    """Whether `path` names a store and not a file. Raises a ValueError if it names neither."""
+    return ending(path, _ENDINGS) == _STORE
 
 
 def check_savable(path: PathLike, points: int) -> None:

@@ -9,6 +9,8 @@ from fbljax.sweeps.extras import require_extra
 from fbljax.sweeps.threads import usable_cores
 
 _LOOPBACK = "127.0.0.1"
+# A terminal sends Ctrl-C to the workers too, and each would print a traceback. Closing the cluster ends them.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 
 
 @contextmanager
@@ -24,6 +26,7 @@ def local_client(workers: int) -> Iterator[Any]:
         dashboard_address=None,
         # Without a dashboard the scheduler still serves HTTP, by default on every interface.
         scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+        preload=[_IGNORE_CTRL_C],
         silence_logs=logging.CRITICAL,
     )
     with cluster, Client(cluster, set_as_default=False) as client:
@@ -34,8 +37,10 @@ def local_client(workers: int) -> Iterator[Any]:
 def remote_client(address: str) -> Iterator[Any]:
     require_extra("a Dask scheduler", "distributed")
     from distributed import Client
+    from distributed.comm import resolve_address
 
     try:
+        resolve_address(address)  # a Client that fails on a malformed address takes a minute to close
         client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"cannot reach a Dask scheduler at {address!r}: {error}") from None

@@ -1,0 +1,35 @@
+"""Where `fbljax sweep` runs: here, on a local cluster, or on a scheduler's workers."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+from fbljax.cli.terminal import WriteFailure, say, writing
+
+_MOST_WORKERS = 1024
+
+
+def check_cluster(workers: int | None, scheduler: str | None) -> None:
+    if workers is not None and scheduler is not None:
+        raise ValueError("give at most one of --workers and --scheduler: got both")
+    if workers is not None and not 1 <= workers <= _MOST_WORKERS:
+        raise ValueError(f"--workers = {workers} is out of range: it must be from 1 to {_MOST_WORKERS:,}")
+    if scheduler is not None and not scheduler.strip():
+        raise ValueError("--scheduler is empty: it must be an address such as tcp://HOST:8786")
+
+
+@contextmanager
+def running(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    """Yield the Dask client, if any. If a sweep stops, pass on its note on how to resume."""
+    from fbljax.sweeps.clients import local_client, remote_client
+
+    cluster = local_client(workers) if workers else remote_client(scheduler) if scheduler else nullcontext()
+    with writing(), cluster as client:
+        try:
+            yield client
+        except KeyboardInterrupt as interrupt:
+            for note in getattr(interrupt, "__notes__", ()):
+                say(f"stopped. {note}")
+            raise
+        except ConnectionError as error:
+            raise WriteFailure(". ".join([str(error), *getattr(error, "__notes__", ())])) from error
