@@ -1,0 +1,122 @@
+import os
+import signal
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import psutil
+import pytest
+from large_sweeps import CHUNKS, GRID, Stop, assert_same, cut, marks, stop_after
+
+import fbljax as fbl
+from fbljax.cli.main import main
+from fbljax.sweeps import cluster, streaming, study
+from fbljax.sweeps.clients import local_client
+from fbljax.sweeps.identity import identify
+from fbljax.sweeps.store import Store
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_client(2) as client:
+        yield client
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(study, "make_plan", cut)
+
+
+def test_the_local_cluster_listens_on_loopback_only(client):
+    processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
+    hosts = {c.laddr.ip for p in processes for c in p.net_connections() if c.status == psutil.CONN_LISTEN}
+    assert len(processes) == 3 and hosts == {"127.0.0.1"}
+
+
+def test_workers_give_the_result_in_memory_in_float64(client):
+    assert not any(client.run(lambda: jax.config.jax_enable_x64).values())
+    ds = fbl.sweep(**GRID, client=client)
+    assert isinstance(ds.effective_rate.data, np.ndarray)
+    assert_same(ds, fbl.sweep(**GRID))
+
+
+def test_workers_write_the_store_themselves_and_the_command_reaches_them(
+    client, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Store, "write_chunk", None)
+    flags = "--theta 0,1e-5,1e-3,0.1,1 --m 100,400,900 --snr-db -5,5,20 --ideal --out s.zarr --scheduler"
+    assert main(["sweep", *flags.split(), client.scheduler.address]) == 0
+    memory = fbl.sweep(**GRID)
+    assert_same(fbl.load("s.zarr"), memory)
+    assert f"{memory.effective_rate.values.flat[-1]:#.6g}" in capsys.readouterr().out
+
+
+def test_a_worker_that_does_not_see_the_store_says_so(client, tmp_path):
+    path = tmp_path / "study.zarr"
+
+    def unmount(done, total):
+        path.rename(tmp_path / "elsewhere")
+
+    with pytest.raises(ValueError, match=r"a worker does not see the store.*every worker share"):
+        fbl.sweep(**GRID, store=path, client=client, progress=unmount)
+    assert not path.exists()
+
+
+def test_tasks_in_flight_are_bounded(client):
+    submitted, flying = [], []
+
+    def submit(item):
+        submitted.append(item)
+        return client.submit(abs, item)
+
+    cluster._keep_busy(client, submit, range(40), lambda _: flying.append(len(submitted) - len(flying)))
+    assert len(flying) == 40 and max(flying) <= 4 + 3 * sum(client.nthreads().values())
+
+
+def test_a_worker_killed_on_the_way_changes_nothing(client, tmp_path, monkeypatch):
+    path, victim, write = tmp_path / "study.zarr", tmp_path / "victim", streaming._write_from_worker
+
+    def die_once(plan, number, store):
+        if number == CHUNKS // 2 and not victim.exists():
+            victim.write_text(str(os.getpid()))
+            os.kill(os.getpid(), signal.SIGKILL)
+        return write(plan, number, store)
+
+    # The original must pickle by name, so the stand-in is put in after the store has chosen its work.
+    monkeypatch.setattr(
+        streaming,
+        "run_tasks",
+        lambda c, work, *rest: cluster.run_tasks(c, partial(die_once, **work.keywords), *rest),
+    )
+    ds = fbl.sweep(**GRID, store=path, client=client)
+    assert int(victim.read_text()) not in client.run(os.getpid).values()
+    assert len(marks(path)) == CHUNKS
+    assert_same(ds, fbl.sweep(**GRID))
+    client.wait_for_workers(2)
+
+
+def test_plans_travel_with_their_functions_and_without_the_samples_of_a_trace(monkeypatch):
+    plans, third = [], jnp.array(1 / 3)
+    monkeypatch.setattr(study, "make_plan", lambda spec: plans.append(cut(spec)) or plans[-1])
+    trace = fbl.Empirical(np.random.default_rng(0).exponential(size=500_000))
+    laws = [fbl.Rician(k=2), fbl.LogNormal(sigma_db=3), trace]
+    for options in (
+        {"fading": laws},
+        {"fading": fbl.NoFading(), "power": ["optimal", lambda z: third * z / 2]},
+    ):
+        with pytest.raises(Stop):
+            fbl.sweep(**GRID, **options, progress=stop_after(0))
+    parcels = [cluster.pack(max, plan) for plan in plans]
+    with jax.enable_x64(False):
+        arrived = [cluster._unpack(parcel)[1] for parcel in parcels]
+    assert len(parcels[0]) < trace.gains.nbytes / 5
+    assert np.array_equal(arrived[0].spec.variants[2].options.fading.atoms(), trace.atoms())
+    assert identify(arrived[1].spec) == identify(plans[1].spec)
+    assert arrived[1].spec.variants[1].options.power_function(jnp.array(2.0)) == 1 / 3
+
+
+def test_a_client_is_checked():
+    with pytest.raises(ValueError, match=r"client = 4 is not valid.*distributed.Client"):
+        fbl.sweep(**GRID, client=4)
