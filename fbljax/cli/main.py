@@ -5,8 +5,10 @@ A subcommand imports NumPy, JAX and xarray inside its function, and raises Value
 
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,6 +17,8 @@ from fbljax._version import __version__
 from fbljax.cli import design, plot, simulate, sweep
 from fbljax.cli.interrupts import dependable_interrupts
 from fbljax.cli.terminal import WriteFailure, say
+from fbljax.numerics.compiled import keep_in
+from fbljax.sweeps.extras import MissingExtra
 
 FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
@@ -48,11 +52,24 @@ def _root(
         raise typer.Exit
 
 
+def _cache_folder() -> Path | None:
+    """Where this user's compiled kernels are kept. An empty FBLJAX_CACHE_DIR turns the cache off."""
+    if (chosen := os.environ.get("FBLJAX_CACHE_DIR")) is not None:
+        return Path(chosen) if chosen else None
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fbljax"
+    except RuntimeError:  # no home
+        return None
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     try:
-        return _run(list(sys.argv[1:] if argv is None else argv))
+        with keep_in(_cache_folder() if argv is None else None):
+            return _run(list(sys.argv[1:] if argv is None else argv))
     except KeyboardInterrupt:
+        if argv is None and threading.active_count() > 1:
+            os._exit(INTERRUPTED)  # Python would wait for threads that are inside the compiler
         return INTERRUPTED
     except BrokenPipeError:
         # Python flushes standard output once more as it exits, and would complain.
@@ -71,7 +88,7 @@ def _run(arguments: list[str]) -> int:
             return stop.exit_code
         except typer.TyperException as error:
             return _fail(f"{error.format_message().rstrip('.')}. See --help", BAD_INPUT)
-        except ValueError as error:
+        except (ValueError, MissingExtra) as error:
             caught.clear()
             return _fail(str(error), BAD_INPUT)
         except WriteFailure as error:
