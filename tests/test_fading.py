@@ -58,6 +58,12 @@ def test_sweeps_over_the_narrowest_and_heaviest_laws(law, setting):
     assert_close(ds.effective_rate.values.ravel(), each(oracle.dense, table(ds, ds.effective_rate.dims)))
 
 
+def test_a_huge_peak_in_a_narrow_laws_deepest_fades_is_not_lost():
+    link = {"theta": 58, "m": 1.6e6, "snr_db": 16.8, "eps": 5e-14}
+    ds = fbl.sweep(**{name: [x] for name, x in link.items()}, fading=fbl.LogNormal(sigma_db=[1]))
+    assert ds.effective_rate.item() == pytest.approx(oracle.dense(**link, sigma_db=1, width=0.02), rel=1e-8)
+
+
 def test_identities_between_the_laws():
     points, ones = random_points(10, SIZE, []), np.ones(SIZE)
     rayleigh = np.asarray(oracle.core(**points))

@@ -35,9 +35,9 @@ def _effort(law: Continuous, scheme: Scheme, policy: Policy, pieces: bool, refin
     if isinstance(policy, Optimal):  # dear to evaluate, and promised to 1e-3 only
         effort = Effort(48, 32, 4)
     elif isinstance(policy, Threshold):
-        effort = Effort(96, 32, 4)
+        effort = Effort(96 if law.is_broad() else 144, 32, 4)
     elif pieces:
-        effort = Effort(96, 32, 3)
+        effort = Effort(96 if law.is_broad() else 192, 32, 3)
     elif law.is_broad() and scheme.codewords is None:
         effort = Effort(64, 16, 2)
     else:

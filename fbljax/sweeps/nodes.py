@@ -65,7 +65,7 @@ def _weighted(rule: Trapezoid | Panels, link: Link, whole: Array) -> SharedNodes
     return SharedNodes(block, rule.blocks, whole)
 
 
-def _corners(scheme: Scheme) -> Scheme:
+def corners(scheme: Scheme) -> Scheme:
     """The scheme at the corners of the box that holds the tile's rows, where its landmarks are extreme."""
     leaves, structure = jax.tree.flatten(lax.stop_gradient(scheme))
     ends = [
@@ -77,7 +77,7 @@ def _corners(scheme: Scheme) -> Scheme:
 
 def shared_nodes(link: Link, whole_law: Array) -> SharedNodes:
     """Unless `whole_law` is set, the nodes stop where ψ has settled on its floor in every row."""
-    scheme, (law, log_snr) = _corners(link.scheme), lax.stop_gradient((link.fading, link.log_snr))
+    scheme, (law, log_snr) = corners(link.scheme), lax.stop_gradient((link.fading, link.log_snr))
     settled = jnp.where(whole_law, jnp.inf, scheme.settled_above(negligible_depth(log_snr)).max())
     if isinstance(law, Empirical):
         return _for_samples(scheme, law, link.log_snr, settled)

@@ -17,7 +17,7 @@ from fbljax.model.fixed_rate import FixedRate
 from fbljax.numerics.lattices import BLOCK
 from fbljax.numerics.quadrature import Scaled
 from fbljax.numerics.special import by_precision, once, q_function
-from fbljax.sweeps.nodes import SharedNodes, nodes_across_step, shared_nodes
+from fbljax.sweeps.nodes import SharedNodes, corners, nodes_across_step, shared_nodes
 
 _MOST_BLOCKS = 2048 // BLOCK
 
@@ -75,6 +75,8 @@ def rate_over_tile(link: Link) -> Array:
     else:
         gentle, form = _mean_form(link)
     mean = Scaled(jnp.zeros((), form.dtype), form)
-    psi, least = scheme.scaled_psi(gentle, mean), jnp.where(gentle, 1e-3, by_precision(form, 1e-270, 1e-28))
+    # Weights underflow in the deepest fades, where ψ can be at its peak. Ψ must dwarf what is lost so.
+    lost = jnp.exp(corners(scheme).log_peak().max() - by_precision(form, 620, 64))
+    psi, least = scheme.scaled_psi(gentle, mean), jnp.where(gentle, 1e-3, lost)
     in_range = (psi > least) & (psi < by_precision(form, 1e100, 1e20))
     return jnp.where(in_range, scheme.effective_rate(gentle, mean), jnp.nan)
