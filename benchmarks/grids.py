@@ -12,7 +12,7 @@ import fbljax as fbl
 from benchmarks import peers
 from benchmarks.peers import STANDARD_GRID, nested_vmap
 from benchmarks.timing import error, exact, race, sample, table
-from fbljax.numerics.special import log
+from fbljax.numerics.elementary import log
 from fbljax.sweeps.threads import run_jobs
 from tests import oracle
 

@@ -102,7 +102,7 @@ def best_fixed_point(theta: Array, m: Array, snr_db: Array) -> Array:
 
 
 def nested_vmap(point: Callable[..., Array], axes: int) -> Callable[..., Array]:
-    """`point` over a grid: a loop over theta, which keeps the work in cache, and `vmap` over the other axes."""
+    """`point` over a grid: a loop over theta, which keeps the work in cache, and `vmap` over the rest."""
     for axis in reversed(range(1, axes)):
         point = jax.vmap(point, [0 if i == axis else None for i in range(axes)])
     return jax.jit(lambda theta, *rest: jax.lax.map(lambda t: point(t, *rest), theta))

@@ -13,7 +13,14 @@ from fbljax.model.policies import Optimal, Policy, Threshold
 from fbljax.model.rules import Accurate, GaussLaguerre, laguerre_nodes
 from fbljax.model.schemes import Scheme
 from fbljax.numerics.adaptive import integrate_adaptively
-from fbljax.numerics.quadrature import Effort, Scaled, integrate, negligible_depth, weighted_sum
+from fbljax.numerics.quadrature import (
+    Effort,
+    Scaled,
+    in_single_precision,
+    integrate,
+    negligible_depth,
+    weighted_sum,
+)
 from fbljax.numerics.special import by_precision, log_q
 
 _UNDERFLOW_DEPTH = 700.0
@@ -39,10 +46,12 @@ def _effort(law: Continuous, scheme: Scheme, policy: Policy, pieces: bool, refin
     elif pieces:
         effort = Effort(96 if law.is_broad() else 192, 32, 3)
     elif law.is_broad() and scheme.codewords is None:
-        effort = Effort(64, 16, 2)
+        effort = Effort(56, 16, 2, narrow_peaks=False)
     else:
         effort = Effort(160, 48, 3)
-    return Effort(effort.nodes * refinement, effort.scan * refinement, effort.passes + refinement - 1)
+    if refinement == 1:
+        return effort
+    return Effort(effort.nodes * refinement, effort.scan * refinement, effort.passes + 1)
 
 
 def deepest_gain(like: Array) -> Array:
@@ -52,7 +61,7 @@ def deepest_gain(like: Array) -> Array:
 
 def _weighted(f: Partial, law: Continuous, policy: Policy, u: Array) -> Scaled:
     exponent, factor = f(policy.received(u), u)
-    return Scaled(exponent + law.log_density(u), factor)
+    return Scaled(exponent + law.log_density_at(u, policy.gain(u)), factor)
 
 
 def _tilted(law: Continuous, cutoff: Array, u: Array) -> Scaled:
@@ -86,6 +95,7 @@ def average(f: Partial, link: Link, policy: Policy) -> Scaled:
     breaks = policy.breaks(link.scheme, lax.stop_gradient(law))
     effort = _effort(law, link.scheme, policy, bool(breaks), link.rule.refinement)
     guide = Partial(_tilted, law, policy.cutoff) if isinstance(policy, Optimal) else None
+    guide = guide if breaks else Partial(in_single_precision, integrand)
     return integrate(integrand, low, high, breaks, effort, guide)
 
 

@@ -22,8 +22,9 @@ from fbljax.model.coding import capacity
 from fbljax.model.fading import NEPERS_PER_DB, Fading
 from fbljax.model.parameters import PARAMETERS
 from fbljax.model.rules import GaussLaguerre
+from fbljax.numerics.elementary import LN2
 from fbljax.numerics.roots import Search, Solution, find_root_with_value
-from fbljax.numerics.special import LN2, by_precision, log_expm1
+from fbljax.numerics.special import by_precision, log_expm1
 
 _HARSHEST = 1e12  # the largest theta·m tried; beyond it the link would carry no traffic worth the name
 

@@ -20,7 +20,7 @@ from fbljax.numerics.trees import is_traced
 
 Point = Callable[[Options, Values], Any]
 
-_NODES_AT_ONCE = 2**16
+_NODES_AT_ONCE = 2**19
 
 
 def as_arrays(numbers: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The warning that a result from measured gains rests on a handful of them."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -43,6 +44,8 @@ def warn_of_few_fades(options: Options, numbers: dict[str, Any], stacklevel: int
     count = 1 if usable.size == 1 else _MOST_POINTS
     picks = usable[np.linspace(0, usable.size - 1, count).round().astype(int)]
     points = {name: x.flat[picks] for name, x in columns.items()}
+    if options.power == "optimal":  # Tang-Zhang's policy treats deep fades alike, and compiles far sooner
+        options = replace(options, power="tang-zhang")
     shares = evaluate(_share_of_deepest, options, points)
     if not is_traced(shares) and (shares := np.nan_to_num(shares)).max() > 0.5:
         place = ", ".join(f"{name} = {x[shares.argmax()]:.4g}" for name, x in points.items())

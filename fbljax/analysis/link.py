@@ -15,8 +15,8 @@ from fbljax.model.parameters import PARAMETERS, one_of
 from fbljax.model.rules import Accurate, GaussLaguerre, Rule
 from fbljax.model.schemes import Ideal, Scheme
 from fbljax.model.variable_rate import VariableRate
+from fbljax.numerics.elementary import log
 from fbljax.numerics.functions import UserFunction, user_function
-from fbljax.numerics.special import log
 from fbljax.numerics.trees import is_traced, pytree, static
 
 Values = dict[str, Array]

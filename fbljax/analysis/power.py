@@ -14,9 +14,10 @@ from fbljax.model.coding import capacity
 from fbljax.model.fading import Atoms, Continuous
 from fbljax.model.policies import Constant, Listed, Optimal, Policy, Supplied, TangZhang, Threshold
 from fbljax.model.schemes import Ideal
+from fbljax.numerics.elementary import LN2, log1p
 from fbljax.numerics.quadrature import Scaled, weighted_sum
 from fbljax.numerics.roots import Search, find_root
-from fbljax.numerics.special import LN2, by_precision, exprel, log1p
+from fbljax.numerics.special import by_precision, exprel
 
 
 def _power(policy: Policy, x: Array, u: Array) -> Scaled:

@@ -8,7 +8,7 @@ from fbljax.analysis.averaging import atoms_of
 from fbljax.analysis.link import Link
 from fbljax.model.coding import capacity
 from fbljax.model.policies import TangZhang
-from fbljax.numerics.special import LN2
+from fbljax.numerics.elementary import LN2
 
 Params = dict[str, Array]
 _KNOTS = 10

@@ -3,25 +3,26 @@
 import jax.numpy as jnp
 from jax import Array
 
-from fbljax.numerics.special import LN2, by_precision, log, log1p, log_expm1, once
+from fbljax.numerics.elementary import LN2, exp, log, log1p, once
+from fbljax.numerics.special import by_precision, log_expm1
 from fbljax.numerics.trees import pytree, static
 
 LOWEST_LOG_SNR = -80.0  # stands in for "no such point" among landmarks on the axis of ln g
 
 
-def _snr(log_snr: Array) -> Array:
-    return jnp.exp(jnp.minimum(log_snr, by_precision(log_snr, 300.0, 40.0)))
+def linear_snr(log_snr: Array) -> Array:
+    return once(exp(jnp.minimum(log_snr, by_precision(log_snr, 300.0, 70.0))))
 
 
 def capacity(log_snr: Array) -> Array:
     """log2(1 + g) from ln g, which is −inf for a silent or dead channel."""
-    beyond = jnp.maximum(log_snr - by_precision(log_snr, 300.0, 40.0), 0)
-    return once((log1p(_snr(log_snr)) + beyond) / LN2)
+    beyond = jnp.maximum(log_snr - by_precision(log_snr, 300.0, 70.0), 0)
+    return once((log1p(linear_snr(log_snr)) + beyond) / LN2)
 
 
 def root_dispersion(log_snr: Array) -> Array:
     """sqrt(V), with V = g(2+g)/(1+g)². Held just above zero, where its derivatives would overflow."""
-    g = _snr(log_snr)
+    g = linear_snr(log_snr)
     t = g / (1 + g)
     return jnp.sqrt(jnp.maximum(t * (2 - t), by_precision(g, 1e-60, 1e-16)))
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from fbljax.model.parameters import PARAMETERS, checked
-from fbljax.numerics.special import log
+from fbljax.numerics.elementary import log
 from fbljax.numerics.trees import is_traced
 
 NEPERS_PER_DB = math.log(10) / 10

@@ -8,16 +8,10 @@ from jax import Array, lax
 
 from fbljax.model.coding import LOWEST_LOG_SNR, capacity
 from fbljax.model.schemes import GENTLE_EXPONENT, Scheme
+from fbljax.numerics.elementary import log, once
 from fbljax.numerics.quadrature import Scaled
 from fbljax.numerics.roots import Search
-from fbljax.numerics.special import (
-    LOG_SQRT_2PI,
-    exprel,
-    log,
-    log_q,
-    once,
-    q_function,
-)
+from fbljax.numerics.special import LOG_SQRT_2PI, exprel, log_q, q_function
 from fbljax.numerics.trees import pytree
 
 

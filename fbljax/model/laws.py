@@ -9,7 +9,8 @@ from jax import Array
 from fbljax.model.fading import NEPERS_PER_DB, Atoms, Continuous, Discrete, Outline
 from fbljax.model.parameters import one_of
 from fbljax.numerics.bessel import log_gamma_constant, log_hyp0f1
-from fbljax.numerics.special import LOG_SQRT_2PI, exprel, log, log1p, once
+from fbljax.numerics.elementary import log, log1p, once
+from fbljax.numerics.special import LOG_SQRT_2PI, exprel
 
 
 class NoFading(Discrete):

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from fbljax.model.coding import capacity
+from fbljax.model.coding import capacity, linear_snr
 from fbljax.model.fading import Continuous
 from fbljax.model.schemes import Scheme
+from fbljax.numerics.elementary import LN2, log
 from fbljax.numerics.roots import Search, find_root
-from fbljax.numerics.special import LN2, by_precision, log, log_expm1
+from fbljax.numerics.special import by_precision, log_expm1
 from fbljax.numerics.trees import pytree
 
 
@@ -22,6 +23,10 @@ class Policy:
     def received(self, u: Array) -> Array:
         """ln g, or −inf where the transmitter is silent."""
         raise NotImplementedError
+
+    def gain(self, u: Array) -> Array:
+        """z itself."""
+        return jnp.exp(u)
 
     def roughly_received(self, u: Array) -> Array:
         """A cheap guess at `received`."""
@@ -50,6 +55,9 @@ class Constant(Policy):
 
     def received(self, u: Array) -> Array:
         return u + self.log_snr
+
+    def gain(self, u: Array) -> Array:
+        return linear_snr(self.received(u)) * jnp.exp(-self.log_snr)  # the scheme needs this exponential too
 
     def flat_below(self, scheme: Scheme) -> Array:
         return scheme.flat_below() - self.log_snr

@@ -17,17 +17,10 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from fbljax.model.coding import Code, capacity
+from fbljax.numerics.elementary import LN2, log, log1p, log_of_positive, polynomial
 from fbljax.numerics.quadrature import NOTHING, Scaled
 from fbljax.numerics.roots import Search, find_root
-from fbljax.numerics.special import (
-    LN2,
-    by_precision,
-    exprel,
-    log,
-    log1p,
-    log_add,
-    polynomial,
-)
+from fbljax.numerics.special import by_precision, exprel, log_add
 from fbljax.numerics.trees import pytree, static
 
 GENTLE_EXPONENT = 2.0
@@ -188,12 +181,14 @@ class Scheme:
 
     def effective_rate(self, gentle: Array, mean: Scaled) -> Array:
         """R_E with one logarithm. The exponent is 0 where gentle, and elsewhere no less than `log_floor`."""
-        radius, terms = by_precision(self.a, (0.02, 9), (0.25, 12))
+        radius, terms = by_precision(self.a, (0.004, 7), (0.25, 12))
         loss = self.a * mean.factor
         small = gentle & (jnp.abs(loss) < radius)
         series = mean.factor * polynomial(jnp.where(small, loss, 0), [1 / (n + 1) for n in range(terms)])
         scale = -1 / jnp.maximum(self.a, by_precision(self.a, 1e-30, 1e-6))
-        return jnp.where(small, series, (log(self.scaled_psi(gentle, mean)) + mean.exponent) * scale)
+        return jnp.where(
+            small, series, (log_of_positive(self.scaled_psi(gentle, mean)) + mean.exponent) * scale
+        )
 
 
 @pytree

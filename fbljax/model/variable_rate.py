@@ -10,18 +10,9 @@ from jax.tree_util import Partial
 
 from fbljax.model.coding import LOWEST_LOG_SNR
 from fbljax.model.schemes import GENTLE_EXPONENT, Scheme
+from fbljax.numerics.elementary import LN2, log, log1p, once
 from fbljax.numerics.roots import Search, derivative, find_root
-from fbljax.numerics.special import (
-    LN2,
-    by_precision,
-    exprel,
-    log,
-    log1p,
-    log_q,
-    once,
-    q_function,
-    q_inverse,
-)
+from fbljax.numerics.special import by_precision, exprel, log_q, q_function, q_inverse
 from fbljax.numerics.trees import pytree
 
 
@@ -64,8 +55,8 @@ class VariableRate(Scheme):
         return self.a * jnp.maximum(-self.rate(self.code.worst_log_snr(self.setting)), 0)
 
     def flat_below(self) -> Array:
-        # ln ψ starts as ±sqrt(2·g/length)·a·backoff/ln 2
-        flat = -log1p(self.a / LN2 + 2 * (self.a * self.setting / LN2) ** 2 / self.code.length)
+        # ln ψ starts as ±sqrt(2·g/length)·a·backoff/ln 2. A square root is a mild feature, so it counts less.
+        flat = -log1p(self.a / LN2 + 0.3 * (self.a * self.setting / LN2) ** 2 / self.code.length)
         return (
             jnp.maximum(flat, self.code.worst_log_snr(self.setting))
             if self.clip and not self.log_term

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from fbljax.numerics.elementary import log
 from fbljax.numerics.quadrature import NOTHING, Scaled, gauss_legendre, weighted_sum
-from fbljax.numerics.special import log
 
 _PROBES = 9  # Chebyshev points, the ends included, so that no jump can hide beside an edge
 _WORST, _PARTS, _ROUNDS = 8, 4, 18

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.polynomial import Polynomial
 
-from fbljax.numerics.special import LOG_SQRT_2PI, by_precision, log, once, polynomial
+from fbljax.numerics.elementary import log, once, polynomial
+from fbljax.numerics.special import LOG_SQRT_2PI, by_precision
 
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
 

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from fbljax.numerics.elementary import log1p
 from fbljax.numerics.quadrature import gauss_legendre
-from fbljax.numerics.special import by_precision, log1p
+from fbljax.numerics.special import by_precision
 
-BLOCK = 32
+BLOCK, FEWEST_BLOCKS = 32, 2
 _PANEL = 16
-_FREQUENCY = (12.0, 6.8)  # a gamma law of shape n has frequencies up to 12 + 6.8·sqrt(n) in its logarithm
+_FREQUENCY = (13.0, 6.8)  # a gamma law of shape n has frequencies up to 13 + 6.8·sqrt(n) in its logarithm
 
 
 def trapezoid_step(sharpness: Array) -> Array:
@@ -43,13 +44,11 @@ class Trapezoid(NamedTuple):
         high = jnp.maximum(high, low + step)
         first = jnp.maximum(low, knee - log1p(jnp.maximum(knee - low, 0)))
         last = jnp.maximum(high, knee) + jnp.exp(jnp.minimum(knee - high, 0))
-        blocks = jnp.ceil(((last - first) / step + 1) / BLOCK)
+        blocks = jnp.maximum(jnp.ceil(((last - first) / step + 1) / BLOCK), FEWEST_BLOCKS)
         return cls(first, (last - first) / (blocks * BLOCK - 1), knee, blocks.astype(jnp.int32))
 
-    def block(self, index: Array) -> tuple[Array, Array]:
-        t = self.first + self.step * (index * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)).astype(
-            self.step.dtype
-        )
+    def block(self, start: Array, count: int) -> tuple[Array, Array]:
+        t = self.first + self.step * (start + jnp.arange(count, dtype=jnp.int32)).astype(self.step.dtype)
         stretch = jnp.exp(self.knee - t)
         return t - stretch, self.step * (1 + stretch)
 
@@ -73,11 +72,11 @@ class Panels(NamedTuple):
         ends = jnp.cumsum(counts).astype(jnp.int32)
         return cls(starts, lengths / jnp.maximum(counts, 1), ends, -(-ends[-1] * _PANEL // BLOCK))
 
-    def block(self, index: Array) -> tuple[Array, Array]:
+    def block(self, start: Array, count: int) -> tuple[Array, Array]:
         nodes, weights = (jnp.asarray(part, self.starts.dtype) for part in gauss_legendre(_PANEL))
-        panel = index * (BLOCK // _PANEL) + jnp.arange(BLOCK // _PANEL, dtype=jnp.int32)
+        panel = start // _PANEL + jnp.arange(count // _PANEL, dtype=jnp.int32)
         begins = jnp.concatenate([jnp.zeros(1, jnp.int32), self.ends[:-1]])
         inside = (begins <= panel[:, None]) & (panel[:, None] < self.ends)
         offsets = self.starts + self.widths * (panel[:, None] - begins).astype(nodes.dtype)
-        start, width = (jnp.where(inside, part, 0).sum(1, keepdims=True) for part in (offsets, self.widths))
-        return (start + width * nodes).ravel(), (width * weights).ravel()
+        left, width = (jnp.where(inside, part, 0).sum(1, keepdims=True) for part in (offsets, self.widths))
+        return (left + width * nodes).ravel(), (width * weights).ravel()

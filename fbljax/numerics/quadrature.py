@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from fbljax.numerics.special import by_precision, log
+from fbljax.numerics.elementary import log
+from fbljax.numerics.special import by_precision
 
 
 class Scaled(NamedTuple):
@@ -37,6 +38,7 @@ class Effort(NamedTuple):
     nodes: int
     scan: int
     passes: int
+    narrow_peaks: bool = True  # whether one may stand beside another peak
 
 
 NOTHING = -1e30  # the logarithm of zero, kept finite so that differences and derivatives are defined
@@ -44,7 +46,7 @@ NOTHING = -1e30  # the logarithm of zero, kept finite so that differences and de
 
 def negligible_depth(x: Array) -> float:
     """How many e-folds below its peak an integrand stops mattering."""
-    return by_precision(x, 29.0, 15.0)
+    return by_precision(x, 28.0, 15.0)
 
 
 def weighted_sum(terms: Scaled, weights: Array | float = 1.0) -> Scaled:
@@ -71,6 +73,20 @@ def _closed_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return t * t * (2.75 - 1.75 * t), weights * t * (5.5 - 5.25 * t)
 
 
+def in_single_precision(f: Partial, x: Array) -> Scaled:
+    """`f` at a third of the cost, which is good enough to guide a scan."""
+    f, rough_x = jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else leaf.astype(jnp.float32), (f, x))
+    return f(rough_x)
+
+
+def _with_hidden_peaks(size: Array) -> Array:
+    """A narrow peak between two points can stand well above both, so credit each summit with its drop."""
+    padded = jnp.concatenate([size[:1], size, size[-1:]])
+    left, right = padded[:-2], padded[2:]
+    summit = (size >= left) & (size >= right) & (size > NOTHING)
+    return jnp.where(summit, size + (size - jnp.minimum(left, right)) / 2, size)
+
+
 def _window(f: Partial, low: Array, high: Array, effort: Effort) -> tuple[Array, Array]:
     """The part of [low, high] outside which |f| is negligible. An end that stays keeps its derivative."""
     f = lax.stop_gradient(f)
@@ -80,14 +96,12 @@ def _window(f: Partial, low: Array, high: Array, effort: Effort) -> tuple[Array,
         x, step = ends[0] + (ends[1] - ends[0]) * centres, (ends[1] - ends[0]) / effort.scan
         exponent, factor = f(x)
         size = exponent + log(jnp.abs(factor))
-        # A narrow peak between two points can stand well above both: credit each summit with its drop.
-        padded = jnp.concatenate([size[:1], size, size[-1:]])
-        left, right = padded[:-2], padded[2:]
-        summit = (size >= left) & (size >= right) & (size > NOTHING)
-        hope = jnp.where(summit, size + (size - jnp.minimum(left, right)) / 2, size)
+        hope = _with_hidden_peaks(size) if effort.narrow_peaks else size
         matters = ~(hope < size.max() - negligible_depth(x))
-        first, last = jnp.min(x, where=matters, initial=jnp.inf), jnp.max(x, where=matters, initial=-jnp.inf)
-        return jnp.maximum(ends[0], first - step), jnp.minimum(ends[1], last + step)
+        places = jnp.arange(effort.scan, dtype=jnp.float32)
+        first = jnp.min(places, where=matters, initial=effort.scan).astype(x.dtype) - 0.5
+        last = jnp.max(places, where=matters, initial=0).astype(x.dtype) + 1.5
+        return ends[0] + step * jnp.maximum(first, 0), ends[1] - step * jnp.maximum(effort.scan - last, 0)
 
     first, last = lax.fori_loop(0, effort.passes, narrow, lax.stop_gradient((low, high)))
     return jnp.where(first > low, first, low), jnp.where(last < high, last, high)

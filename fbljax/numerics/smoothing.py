@@ -63,7 +63,7 @@ def smooth(points: np.ndarray, weights: np.ndarray, exact: bool) -> Smoothed:
 
 def shifted_lattice(
     sample: Smoothed, shifts: Array, slope: Array, limit: Array
-) -> tuple[Callable[[Array], tuple[Array, Array]], Array]:
+) -> tuple[Callable[[Array, int], tuple[Array, Array]], Array]:
     """Blocks of nodes with a column of weights for each shift, and how many blocks there are.
 
     The functions to be averaged have logarithmic slopes up to `slope` and vanish above `limit`. The count is
@@ -85,13 +85,11 @@ def shifted_lattice(
         jnp.asarray(lagrange_coefficients(_STENCIL).T, step.dtype), powers, precision="highest"
     )
 
-    def block(index: Array) -> tuple[Array, Array]:
-        node = index * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)
-        sources = (
-            index * BLOCK + jnp.arange(-_ORDER, BLOCK - 1, dtype=jnp.int32)[:, None] - cell.astype(jnp.int32)
-        )
+    def block(start: Array, count: int) -> tuple[Array, Array]:
+        node = start + jnp.arange(count, dtype=jnp.int32)
+        sources = start + jnp.arange(-_ORDER, count - 1, dtype=jnp.int32)[:, None] - cell.astype(jnp.int32)
         near = jnp.where((sources >= 0) & (sources < _LENGTH), jnp.take(row, sources, mode="clip"), 0)
-        weights = sum(shares[d] * near[_ORDER - 1 - d :][:BLOCK] for d in range(_ORDER))
+        weights = sum(shares[d] * near[_ORDER - 1 - d :][:count] for d in range(_ORDER))
         x = jnp.where(node == 0, -jnp.inf, first + step * node.astype(step.dtype))
         return x, jnp.where(node[:, None] == 0, sample.mass_at_infinity, weights)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbljax.numerics.special import once, polynomial
+from fbljax.numerics.elementary import once, polynomial
 
 REACH = 8  # lattice points on each side of a maximum
 

@@ -11,16 +11,16 @@ from fbljax.analysis.link import Link
 from fbljax.model.empirical import Empirical
 from fbljax.model.fading import Continuous
 from fbljax.model.schemes import Scheme
+from fbljax.numerics.elementary import LN2, exp, log, log1p, once
 from fbljax.numerics.lattices import Panels, Trapezoid, trapezoid_step
 from fbljax.numerics.quadrature import negligible_depth
 from fbljax.numerics.smoothing import shifted_lattice
-from fbljax.numerics.special import LN2, log, log1p, once
 
 _DEEPEST = 700.0
 
 
 class SharedNodes(NamedTuple):
-    block: Callable[[Array], tuple[Array, Array]]  # from an index to some nodes and their rows of W
+    block: Callable[[Array, int], tuple[Array, Array]]  # (start, count) to nodes and their rows of W
     blocks: Array
     whole: Array  # the columns that have all their probability on the nodes
 
@@ -32,15 +32,18 @@ def _rule(
     # Ψ is at least the floor and ψ at most the peak, which bounds how deep a fade can matter.
     reach = jnp.minimum(depth + jnp.max(scheme.log_peak() - scheme.log_floor()), _DEEPEST)
     bulk, deep, upper = (law.outline(d) for d in (jnp.full_like(reach, depth), reach, depth + height))
-    knee = jnp.minimum(scheme.flat_below().min(), (log_snr + bulk.knee - log1p(bulk.sharpness) / 2).min()) - 2
+    knee = (
+        jnp.minimum(scheme.flat_below().min(), (log_snr + bulk.knee - log1p(bulk.sharpness) / 2).min()) - 1.2
+    )
     low = jnp.minimum((log_snr + bulk.low).min(), knee - depth / bulk.tail_slope.min())
     low = jnp.maximum(low, (log_snr + deep.low).min())
     high = jnp.minimum((log_snr + upper.high).max(), settled)
     whole = log_snr + bulk.high <= high
 
-    # A law of sharpness n, times the peak exp(A·(2·sqrt(y) − y)) of negative rates, has this curvature.
+    # The peak exp(A·(2·sqrt(y) − y)) of negative rates adds (A + sqrt(A² + 4An))/4 to a law's sharpness n.
+    # It is less skewed than a gamma law, and by trial 0.6 of that is enough.
     n = deep.sharpness.max()
-    step = trapezoid_step(n + (height + jnp.sqrt(height * (height + 4 * n))) / 4)
+    step = trapezoid_step(n + 0.6 * (height + jnp.sqrt(height * (height + 4 * n))) / 4)
     if scheme.has_breaks(scheme.clip):
         return Panels.over(low, knee, high, step, scheme.panel_edges(n)), whole
     return Trapezoid.over(low, knee, high, step), whole
@@ -56,11 +59,11 @@ def _for_samples(scheme: Scheme, law: Empirical, log_snr: Array, settled: Array)
 
 
 def _weighted(rule: Trapezoid | Panels, link: Link, whole: Array) -> SharedNodes:
-    def block(index: Array) -> tuple[Array, Array]:
+    def block(start: Array, count: int) -> tuple[Array, Array]:
         assert isinstance(link.fading, Continuous)
-        x, widths = (once(part)[:, None] for part in rule.block(index))
+        x, widths = (once(part)[:, None] for part in rule.block(start, count))
         log_density = link.fading.log_density_at(x - link.log_snr, jnp.exp(x) * jnp.exp(-link.log_snr))
-        return x[:, 0], widths * jnp.exp(log_density)
+        return x[:, 0], widths * exp(log_density)
 
     return SharedNodes(block, rule.blocks, whole)
 

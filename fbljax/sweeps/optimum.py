@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fbljax.analysis.link import Link
-from fbljax.numerics.special import by_precision, exprel, log1p
+from fbljax.numerics.elementary import log1p
+from fbljax.numerics.special import by_precision, exprel
 from fbljax.numerics.tables import REACH, interpolate_peak, tabulate_summits
 from fbljax.sweeps.product import rate_over_tile
 

@@ -24,7 +24,7 @@ Box = tuple[slice, slice, slice]
 
 _SCHEME = ("theta", "m", "eps", "rate", "codewords")
 _MOST_ROWS, _MOST_COLUMNS = 8192, 8192
-_TILES_IN_A_CHUNK = 16
+_TILES_IN_A_CHUNK = 8
 
 
 class Method(NamedTuple):
@@ -51,9 +51,9 @@ def _method(task: Task, options: Options) -> Method:
         return pointwise(task, options)
     if task.optimise:
         return Method(
-            True, 2**21 // options.scheme.lattice[2], most_batch=1
+            True, 2**22 >> options.scheme.lattice[2].bit_length(), most_batch=1
         )  # vmap would copy its table each step
-    return Method(True, 2**17 if options.scheme.has_breaks(options.clip) else 2**18)
+    return Method(True, 2**18 if options.scheme.has_breaks(options.clip) else 2**19)
 
 
 def _even(length: int, most: int) -> int:
@@ -70,13 +70,14 @@ def _slab(sizes: list[int], most: int) -> list[int]:
     return extents
 
 
-def _tile_shape(chunk: Shape, method: Method) -> Shape:
-    points = method.points
-    rows = _even(chunk[1], min(_MOST_ROWS, points // min(chunk[2], 128)))
-    columns = _even(chunk[2], min(_MOST_COLUMNS, points // rows))
-    # A thin tile still holds a matrix of nodes for each of its rows and columns.
-    batch = points // (rows * columns + min(points // 64, 16 * (rows + columns)))
-    return _even(chunk[0], min(batch, method.most_batch)), rows, columns
+def tile_limits(rows: int, columns: int, method: Method) -> tuple[int, int]:
+    """The most rows and columns in a tile. Powers of two, so that they seldom change with the grid."""
+
+    def within(most: int, other_side: int) -> int:
+        return min(most, max(method.points >> (other_side - 1).bit_length(), 1))
+
+    most_rows = within(_MOST_ROWS, min(columns, 128))
+    return most_rows, within(_MOST_COLUMNS, min(rows, most_rows))
 
 
 class Chunk(NamedTuple):
@@ -127,12 +128,15 @@ class Plan:
         return map(self.chunk, np.ndindex(self.chunk_counts))
 
     def tile_shape(self, variant: int) -> Shape:
-        return _tile_shape(self.flat_shape(self.extents), self.methods[variant])
+        """A chunk's whole batch side, and the rows and columns of a tile."""
+        batch, rows, columns = self.flat_shape(self.extents)
+        most_rows, most_columns = tile_limits(rows, columns, self.methods[variant])
+        return batch, _even(rows, most_rows), _even(columns, most_columns)
 
-    def tiles(self, chunk: Chunk) -> Iterator[Box]:
+    def tiles(self, chunk: Chunk, batch: int) -> Iterator[Box]:
         sides = (
             [slice(start, min(start + length, side.stop)) for start in range(side.start, side.stop, length)]
-            for side, length in zip(chunk.box, self.tile_shape(chunk.variant), strict=True)
+            for side, length in zip(chunk.box, (batch, *self.tile_shape(chunk.variant)[1:]), strict=True)
         )
         return ((batch, rows, columns) for batch, rows, columns in itertools.product(*sides))
 

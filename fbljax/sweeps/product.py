@@ -8,31 +8,37 @@ cannot serve comes out as NaN, and the caller computes it on its own.
 from collections.abc import Callable
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fbljax.analysis.link import Link
 from fbljax.model.fading import Continuous
 from fbljax.model.fixed_rate import FixedRate
-from fbljax.numerics.lattices import BLOCK
+from fbljax.model.schemes import Scheme
+from fbljax.numerics.elementary import exp, once
+from fbljax.numerics.lattices import BLOCK, FEWEST_BLOCKS
 from fbljax.numerics.quadrature import Scaled
-from fbljax.numerics.special import by_precision, once, q_function
+from fbljax.numerics.special import by_precision, q_function
 from fbljax.sweeps.nodes import SharedNodes, corners, nodes_across_step, shared_nodes
 
 _MOST_BLOCKS = 2048 // BLOCK
 
 
-def _means(link: Link, nodes: SharedNodes, forms: Callable[[Array], Array], rows: int) -> Array:
+def _means(link: Link, nodes: SharedNodes, forms: Callable[[Array], Array]) -> Array:
     """F @ W, where `forms` gives the columns of F at some nodes. NaN if too many nodes are needed."""
 
-    def add_block(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, weights = nodes.block(index)
-        return sums[0] + jnp.matmul(forms(x), weights, precision="highest"), sums[1] + weights.sum(0)
+    def product(x: Array, weights: Array) -> tuple[Array, Array]:
+        return jnp.matmul(forms(x), weights, precision="highest"), weights.sum(0)
 
+    def add_block(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jax.tree.map(jnp.add, sums, product(*nodes.block(index * BLOCK, BLOCK)))
+
+    # Most tiles need few blocks. Taking the first ones together spares passes over the result.
     served = nodes.blocks <= _MOST_BLOCKS
-    zeros = jnp.zeros((rows, link.log_snr.size), link.log_snr.dtype)
+    first = product(*nodes.block(jnp.int32(0), FEWEST_BLOCKS * BLOCK))
     total, mass = lax.fori_loop(
-        jnp.int32(0), jnp.where(served, nodes.blocks, 0), add_block, (zeros, zeros[0])
+        jnp.int32(FEWEST_BLOCKS), jnp.where(served, nodes.blocks, 0), add_block, first
     )
     # Weights that sum to exactly one keep the digits of 1 − Ψ.
     return total * (jnp.where(served, 1, jnp.nan) / jnp.where(nodes.whole, mass, 1))
@@ -44,13 +50,13 @@ def _mean_form(link: Link) -> tuple[Array, Array]:
     mild, steep = scheme.forms(gentle)
 
     def excess(x: Array) -> Array:
-        return jnp.exp(steep.log_excess(x))
+        return exp(steep.log_excess(x))
 
     def either_form(x: Array) -> Array:
         return jnp.where(gentle, mild.deficit(x), excess(x))
 
     forms = partial(lax.cond, gentle.any(), either_form, excess)
-    return gentle, _means(link, shared_nodes(link, whole_law=gentle.any()), forms, gentle.size)
+    return gentle, _means(link, shared_nodes(link, whole_law=gentle.any()), forms)
 
 
 def _mean_form_from_errors(link: Link, scheme: FixedRate) -> tuple[Array, Array]:
@@ -62,21 +68,22 @@ def _mean_form_from_errors(link: Link, scheme: FixedRate) -> tuple[Array, Array]
         nodes, certain = nodes_across_step(link), jnp.concatenate([below[0], above[1]])
     else:
         nodes, certain = shared_nodes(link, whole_law=jnp.array(True)), jnp.zeros_like(signs)
-    error, success = once(certain + _means(link, nodes, lambda x: q_function(signs * scheme.backoff(x)), 2))
+    error, success = once(certain + _means(link, nodes, lambda x: q_function(signs * scheme.backoff(x))))
     gentle, mean = scheme.form_from_errors(Scaled(jnp.zeros_like(error), error), success)
     return gentle, mean.factor
+
+
+def _rate(scheme: Scheme, gentle: Array, form: Array) -> Array:
+    mean = Scaled(jnp.zeros((), form.dtype), form)
+    # Weights underflow in the deepest fades, where ψ can be at its peak. Ψ must dwarf what is lost so.
+    lost = jnp.exp(corners(scheme).log_peak().max() - by_precision(form, 620, 64))
+    psi, least = scheme.scaled_psi(gentle, mean), jnp.where(gentle, 1e-3, lost)
+    return jnp.where((psi > least) & (psi < jnp.inf), scheme.effective_rate(gentle, mean), jnp.nan)
 
 
 def rate_over_tile(link: Link) -> Array:
     """R_E for a link whose scheme holds columns of values, shape (rows, 1), and whose channel a row."""
     scheme = link.scheme
     if isinstance(scheme, FixedRate) and scheme.codewords is None:
-        gentle, form = _mean_form_from_errors(link, scheme)
-    else:
-        gentle, form = _mean_form(link)
-    mean = Scaled(jnp.zeros((), form.dtype), form)
-    # Weights underflow in the deepest fades, where ψ can be at its peak. Ψ must dwarf what is lost so.
-    lost = jnp.exp(corners(scheme).log_peak().max() - by_precision(form, 620, 64))
-    psi, least = scheme.scaled_psi(gentle, mean), jnp.where(gentle, 1e-3, lost)
-    in_range = (psi > least) & (psi < by_precision(form, 1e100, 1e20))
-    return jnp.where(in_range, scheme.effective_rate(gentle, mean), jnp.nan)
+        return _rate(scheme, *_mean_form_from_errors(link, scheme))
+    return _rate(scheme, *_mean_form(link))

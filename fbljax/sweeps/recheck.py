@@ -20,7 +20,7 @@ from fbljax.sweeps.run import compute_points
 from fbljax.sweeps.store import Tally
 from fbljax.sweeps.threads import interruptibly
 
-_CORNERS, _INTERIOR, _BATCH = 64, 8, 8
+_CORNERS, _INTERIOR, _BATCH = 64, 8, 12
 _SMALL_RATE = 1e-3  # errors are relative to |rate| plus this, as in "1e-8 relative + 1e-11"
 _MAIN_RANGE = {
     "theta": (0, 1),

@@ -46,9 +46,9 @@ def _redo_pointwise(plan: Plan, variant: int, box: Box, results: Arrays) -> None
 
 def _tally(results: Arrays, main: str) -> Tally:
     tally, least = Tally(points=results[main].size), _NEGATIVE[results[main].itemsize]
-    if not results[main].min() >= least:
+    if not (lowest := results[main].min()) >= least:
         tally["negative"] = int(np.count_nonzero(results[main] < least))
-        tally["undefined"] = int(np.count_nonzero(np.isnan(results[main])))
+        tally["undefined"] = int(np.count_nonzero(np.isnan(results[main]))) if np.isnan(lowest) else 0
     if "converged" in results:
         tally["unconverged"] = tally["points"] - int(np.count_nonzero(results["converged"]))
     return tally
@@ -62,11 +62,11 @@ def tile_jobs(plan: Plan, chunk: Chunk, out: Arrays) -> Iterator[Callable[[], Ta
     """Jobs that fill `out`, arrays of the chunk's flat shape. Any thread may run them."""
     spec, method = plan.spec, plan.methods[chunk.variant]
     options = spec.variants[chunk.variant].options
-    swept = [any(spec.numbers[name].ndim for name in group) for group in plan.groups]
-    kernel = (jax.tree.structure(options), plan.groups, *swept, spec.task, method, spec.dtype)
-    shape = padded_shape(kernel, plan.tile_shape(chunk.variant), swept, method)
+    axes = [sum(spec.numbers[name].ndim for name in group) for group in plan.groups]
+    kernel = (jax.tree.structure(options), plan.groups, *map(bool, axes), spec.task, method, spec.dtype)
+    shape = padded_shape(kernel, plan.tile_shape(chunk.variant), axes, method)
 
-    is_cut = plan.tile_shape(chunk.variant) != plan.flat_shape(plan.extents)
+    is_cut = any(side < length for side, length in zip(shape, plan.flat_shape(plan.extents), strict=True))
     devices = jax.local_device_count() if is_cut else 1
 
     def inputs(box: Box) -> list[Arrays]:
@@ -89,7 +89,7 @@ def tile_jobs(plan: Plan, chunk: Chunk, out: Arrays) -> Iterator[Callable[[], Ta
         tiles = compute_tiles(options, [*map(inputs, boxes)], spec.task, method.product, spec.dtype, devices)
         return sum(map(keep, boxes, tiles), Tally())
 
-    boxes = plan.tiles(chunk)
+    boxes = plan.tiles(chunk, shape[0])
     while group := list(itertools.islice(boxes, devices)):
         yield partial(run, group)
 
@@ -123,5 +123,5 @@ def run_in_memory(plan: Plan, advance: Callable[[Tally], None]) -> Arrays:
         for chunk in plan.chunks()
         for job in tile_jobs(plan, chunk, {name: x[chunk.variant][chunk.box] for name, x in flat.items()})
     )
-    run_jobs(jobs, advance)
+    run_jobs(jobs, advance, spare=2)
     return {name: array.reshape([sizes[dim] for dim in plan.dims]) for name, array in flat.items()}

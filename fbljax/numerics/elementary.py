@@ -1,0 +1,114 @@
+"""exp and log in float64, written to vectorise well, and the means to steer XLA's fusion.
+
+On a CPU, XLA's float64 logarithm is a scalar library call and its exponential has a division. Ours are right
+to a few units in the last place and faster, but slower to compile, so scalars keep XLA's.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
+
+LN2 = math.log(2)
+_LN2_HEAD = round(LN2 * 2**32) / 2**32  # short enough that its product with an exponent is exact
+_LN2_TAIL = LN2 - _LN2_HEAD + 2.3190468138462996e-17  # the last term is what the double LN2 lacks
+_SQRT_HALF_BITS, _ONE_BITS = 0x3FE6A09E667F3BCD, 0x3FF0000000000000
+_PLANTER = 2.0**52 + 1023  # integers pass through its mantissa, as AVX2 cannot convert int64 vectors
+
+
+@jax.custom_jvp
+def once(x: Array) -> Array:
+    """`x`, computed once even if it is then broadcast against a much larger array.
+
+    XLA's CPU backend fuses cheap operations into a broadcast and repeats them for every element, and it drops
+    `optimization_barrier` first. It does not do this to a division, so we divide by a one that it cannot see.
+    """
+    return x / jnp.where(x == x, 1.0, 2.0)
+
+
+once.defjvp(lambda x, x_dot: (once(*x), x_dot[0] / jnp.where(x[0] == x[0], 1.0, 2.0)))
+
+
+def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
+    """Constant term first. Unrolled, so that it fuses; long ones as two chains, which a CPU overlaps."""
+
+    def horner(y: Array, terms: Sequence[Any]) -> Array:
+        return functools.reduce(lambda total, term: total * y + term, reversed(terms))
+
+    if len(coefficients) < 8:
+        return horner(x, coefficients)
+    return horner(x * x, coefficients[::2]) + x * horner(x * x, coefficients[1::2])
+
+
+def _economised(series: list[float], low: float, high: float, terms: int) -> list[float]:
+    """A shorter polynomial that is as good as the power series between `low` and `high`."""
+    shorter = Polynomial(series).convert([low, high], Chebyshev).truncate(terms)
+    return shorter.convert(kind=Polynomial).coef.tolist()
+
+
+_ATANH = [2.0, *_economised([2 / (2 * n + 3) for n in range(12)], 0, 0.0295, 6)]
+_EXP = [1.0, *_economised([1 / math.factorial(n + 1) for n in range(16)], -0.347, 0.347, 11)]
+
+
+def _worth_vectorising(x: Array) -> bool:
+    return jnp.result_type(x) == jnp.float64 and jnp.shape(x)[-1:] > (1,)
+
+
+@jax.custom_jvp
+@jax.jit
+def _log(x: Array) -> Array:
+    # x = 2^e · f with f in [sqrt(1/2), sqrt(2)), and ln f = 2·atanh((f − 1)/(f + 1)).
+    bits = lax.bitcast_convert_type(x, jnp.int64) + (_ONE_BITS - _SQRT_HALF_BITS)
+    biased = lax.shift_right_logical(bits, jnp.int64(52)) | 0x4330000000000000
+    exponent = lax.bitcast_convert_type(biased, jnp.float64) - _PLANTER
+    fraction = lax.bitcast_convert_type((bits & (2**52 - 1)) + _SQRT_HALF_BITS, jnp.float64)
+    s = (fraction - 1) * (1 / (fraction + 1))
+    return exponent * LN2 + s * polynomial(s * s, _ATANH) + 0 * x  # the last term passes NaN on
+
+
+_log.defjvp(lambda x, x_dot: (_log(*x), x_dot[0] / x[0]))
+
+
+def log_of_positive(x: Array) -> Array:
+    """ln x, for an x that is positive and finite, or NaN."""
+    return _log(x) if _worth_vectorising(x) else jnp.log(x)
+
+
+def log(x: Array) -> Array:
+    if not _worth_vectorising(x):
+        return jnp.log(x)
+    return jnp.where(x > 0, jnp.where(x < jnp.inf, _log(x), x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+
+
+def log1p(x: Array) -> Array:
+    """ln(1 + x) for a finite x > −1."""
+    if not _worth_vectorising(x):
+        return jnp.log1p(x)
+    return jnp.where(jnp.abs(x) < 1e-4, x * polynomial(x, [1, -1 / 2, 1 / 3, -1 / 4]), _log(1 + x))
+
+
+@jax.custom_jvp
+@jax.jit
+def _exp(x: Array) -> Array:
+    x = jnp.clip(x, -709.0, 710.0)  # here the power of two is 0 or inf
+    power = jnp.floor(x * (1 / LN2) + 0.5)
+    bits = lax.shift_left(lax.bitcast_convert_type(power + _PLANTER, jnp.int64), jnp.int64(52))
+    return polynomial(x - power * _LN2_HEAD - power * _LN2_TAIL, _EXP) * lax.bitcast_convert_type(
+        bits, x.dtype
+    )
+
+
+@_exp.defjvp
+def _exp_jvp(x: tuple[Array], x_dot: tuple[Array]) -> tuple[Array, Array]:
+    value = jnp.exp(*x)  # several operations will use it, and XLA computes its own only once
+    return value, value * x_dot[0]
+
+
+def exp(x: Array) -> Array:
+    """For a large array with a single use. XLA would compute it anew for each of several."""
+    return _exp(x) if _worth_vectorising(x) else jnp.exp(x)
