@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+import xarray as xr
 
 import fbljax as fbl
 
@@ -73,3 +74,20 @@ def test_a_value_that_float32_cannot_hold_is_refused():
 def test_gauss_laguerre_needs_a_sensible_count(n):
     with pytest.raises(ValueError, match="integer from 1 to 300"):
         fbl.GaussLaguerre(n)
+
+
+def test_labelled_arrays_are_numbers_and_masked_ones_are_not():
+    m = xr.DataArray([100, 200])
+    assert fbl.coding_rate(m=m, snr=m[0], eps=0.5).tolist() == pytest.approx([np.log2(101)] * 2)
+    with pytest.raises(ValueError, match="m = masked"):
+        fbl.coding_rate(m=np.ma.masked_greater([100, 9999], 1000), snr=1, eps=0.5)
+    assert fbl.Empirical(np.ma.masked_greater([1, 3, 9999], 1000)).gains.tolist() == pytest.approx([0.5, 1.5])
+
+
+def test_traced_decibels_and_stacked_traces_give_no_plausible_number():
+    def rate(law):
+        return fbl.ideal_effective_rate(theta=0.01, m=200, snr=1, fading=law)
+
+    assert np.isnan(jax.jit(lambda gains: rate(fbl.Empirical(gains)))(np.array([-70.0, -85])))
+    with pytest.raises(ValueError, match="vmap"):
+        rate(jax.tree.map(lambda *x: np.stack(x), fbl.Empirical([1, 2]), fbl.Empirical([1, 5])))

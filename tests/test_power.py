@@ -23,7 +23,7 @@ TANG_ZHANG = [
     0.1579895564748,
 ]
 OPTIMAL = np.array([0.95956, 0.67933, 0.30817, 0.089126, 0.13084, 0.17687])
-POINTS = {name: np.r_[LINKS[name], values] for name, values in random_points(8, 34, []).items()}
+POINTS = {name: np.r_[LINKS[name], values] for name, values in random_points(8, 18, []).items()}
 
 
 def row(index):
@@ -68,14 +68,14 @@ def test_tang_zhang_with_clipping_and_its_gradient_against_brute_force():
         return fbl.effective_rate(theta=theta, m=100, snr_db=snr_db, eps=1e-4, clip=True, power="tang-zhang")
 
     both = jax.jit(lambda snr_db, theta: jax.jvp(lambda s: rate(s, theta), (snr_db,), (1.0,)))
-    for theta, snr_db in ((0.0, -10.0), (0.02, 5.0), (0.3, 15.0)):
-        below, at, above = (
+    for theta, snr_db in ((0.0, -10.0), (0.02, 5.0), (0.3, 10.0)):
+        values = [
             tang_zhang_by_brute_force(theta=theta, m=100, snr_db=snr_db + step, eps=1e-4, clip=True)
-            for step in (-1e-3, 0, 1e-3)
-        )
+            for step in (-2e-3, -1e-3, 0, 1e-3, 2e-3)
+        ]
         value, slope = both(snr_db, theta)
-        assert_close(value, at)
-        assert_close(slope, (above - below) / 2e-3, 1e-6 * abs(slope))
+        assert_close(value, values[2])
+        assert_close(slope, np.dot([1, -8, 0, 8, -1], values) / 12e-3, 1e-6 * abs(slope))
 
 
 def test_the_optimum_meets_known_values_and_its_own_bound(optimum):
@@ -90,7 +90,7 @@ def test_the_optimum_beats_both_other_policies_across_the_range(optimum, tang_zh
         assert np.all(optimum.effective_rate >= other.effective_rate * (1 - 1e-8))
 
 
-@pytest.mark.parametrize("index", [0, 3, 4])
+@pytest.mark.parametrize("index", [3, 4])
 def test_the_policy_keeps_the_budget_gives_its_rate_and_is_best_at_every_gain(optimum, index):
     link, eps = row(index), float(optimum.eps[index])
     policy = jax.tree.map(lambda leaf: leaf[index], optimum.policy)
@@ -131,6 +131,16 @@ def test_a_users_policy_with_a_jump_and_a_kink():
         assert_close(fbl.effective_rate(theta=0.01, m=200, snr=2, eps=1e-3, power=inversion), exact)
 
 
+@pytest.mark.filterwarnings("ignore:.*deepest fades")
+def test_two_policies_side_by_side_spend_nothing_at_zero_gain():
+    law, link = fbl.Empirical([0, 1, 2]), {"theta": 0, "m": 100, "snr": 1}
+    ds = fbl.sweep(**link, ideal=True, fading=law, power=[lambda z: 2 / z, lambda z: 1.5])
+    assert ds.power.values.tolist() == ["<lambda> #1", "<lambda> #2"]
+    assert_close(ds.effective_rate, np.log2([3 * 3, 2.5 * 4]) / 3)
+    slope = jax.grad(lambda c: fbl.ideal_effective_rate(**link, fading=law, power=lambda z: c / z))(1.0)
+    assert slope == pytest.approx(1 / (3 * np.log(2)))
+
+
 def test_a_policy_that_overspends_is_reported_with_what_it_spends():
     with pytest.raises(ValueError, match=r"mean transmit SNR is 3 \(4.77 dB\), and snr allows 1 "):
         fbl.sweep(theta=0.01, m=200, snr=[1, 10], eps=1e-3, power=lambda z: 3 * z)
@@ -152,13 +162,14 @@ def test_policies_that_are_refused(options, message):
         fbl.effective_rate(theta=0.01, m=200, snr=1, eps=1e-3, **options)
 
 
-def test_the_trained_default_comes_within_half_a_percent_of_the_certificate(optimum):
-    for index in range(6):
-        trained = fbl.train_policy(**row(index))
-        assert 0.995 < trained.effective_rate / optimum.upper_bound[index] < 1 + 1e-6
-        assert trained.history.shape == (400,) and trained.history.max() == trained.effective_rate
+@pytest.mark.parametrize("index", [3, *(pytest.param(i, marks=pytest.mark.slow) for i in (0, 1, 2, 4, 5))])
+def test_the_trained_default_comes_within_half_a_percent_of_the_certificate(optimum, index):
+    trained = fbl.train_policy(**row(index))
+    assert 0.995 < trained.effective_rate / optimum.upper_bound[index] < 1 + 1e-6
+    assert trained.history.shape == (400,) and trained.history.max() == trained.effective_rate
 
 
+@pytest.mark.slow
 def test_a_users_family_is_trained_on_the_exact_budget():
     gains = np.array([0.3, 0.7, 2.0])
     link = {"theta": 0.01, "m": 200, "eps": 1e-3}

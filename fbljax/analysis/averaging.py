@@ -56,7 +56,7 @@ def _effort(law: Continuous, scheme: Scheme, policy: Policy, pieces: bool, refin
 
 def deepest_gain(like: Array) -> Array:
     """The lowest u at which a user's function is called."""
-    return jnp.full_like(like, by_precision(like, -150.0, -40.0))
+    return jnp.full_like(like, by_precision(like, -300.0, -80.0))
 
 
 def _weighted(f: Partial, law: Continuous, policy: Policy, u: Array) -> Scaled:

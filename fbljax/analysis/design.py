@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from fbljax.analysis.evaluate import evaluate
 from fbljax.analysis.fades import warn_of_few_fades
-from fbljax.analysis.link import Link, Options, Values, choose_scheme, describe, either
+from fbljax.analysis.link import Link, Options, Values, as_flag, choose_scheme, describe, either
 from fbljax.analysis.optima import best_setting
 from fbljax.analysis.power import link_rate
 from fbljax.model.coding import capacity
@@ -115,7 +115,7 @@ def _min_snr_at(options: Options, values: Values) -> MinSnr:
 
 
 def _design(point: Any, numbers: dict[str, Any], eps: Any, rate: Any, ideal: bool, **choices: Any) -> Any:
-    if choices["clip"] is not True:
+    if not as_flag("clip", choices["clip"]):
         raise ValueError(
             f"clip = {choices['clip']!r} has no meaning for a delay target: a real link cannot serve "
             "a negative number of bits, so negative rates are always clipped"

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbljax.analysis.averaging import deepest_gain
 from fbljax.analysis.link import Options, Values, in_precision
 from fbljax.analysis.power import is_affordable, supplied_spend
-from fbljax.model.parameters import PARAMETERS, checked
+from fbljax.model.parameters import PARAMETERS, checked, rounded
 from fbljax.model.schemes import Ideal
 from fbljax.numerics import compiled
 from fbljax.numerics.batching import map_broadcast
@@ -20,12 +21,17 @@ from fbljax.numerics.trees import is_traced
 
 Point = Callable[[Options, Values], Any]
 
+_USE_FLOAT64 = 'pass float64 values, after jax.config.update("jax_enable_x64", True)'
 _NODES_AT_ONCE = 2**19
 
 
 def as_arrays(numbers: dict[str, Any]) -> dict[str, Any]:
     """Check the concrete numbers, and bring all to one floating type: float32 if any is and none is wider."""
-    typed = [x.dtype for x in jax.tree.leaves(numbers) if hasattr(x, "dtype") and not jax.typeof(x).weak_type]
+    typed = [
+        x.dtype
+        for x in jax.tree.leaves(numbers)
+        if isinstance(getattr(x, "dtype", None), np.dtype) and not getattr(x, "weak_type", False)
+    ]
     widths = [dtype.itemsize for dtype in typed if jnp.issubdtype(dtype, jnp.floating)]
     dtype = np.dtype(np.float32) if max(widths, default=8) < 8 else jnp.result_type(float)
     arrays: dict[str, Any] = {}
@@ -33,14 +39,7 @@ def as_arrays(numbers: dict[str, Any]) -> dict[str, Any]:
         if is_traced(value):
             arrays[name] = jnp.asarray(value).astype(dtype)
             continue
-        exact = checked(name, value)
-        with np.errstate(over="ignore"):
-            arrays[name] = exact.astype(dtype, copy=False)
-        if dtype != exact.dtype and not (fits := PARAMETERS[name].admits(arrays[name])).all():
-            raise ValueError(
-                f"{name} = {exact[~fits].flat[0]} leaves its range, {PARAMETERS[name].range}, when "
-                'rounded to float32: call jax.config.update("jax_enable_x64", True) first'
-            )
+        arrays[name] = rounded(name, checked(name, value), dtype, _USE_FLOAT64)
     try:
         np.broadcast_shapes(*(array.shape for array in arrays.values()))
     except ValueError:
@@ -49,19 +48,21 @@ def as_arrays(numbers: dict[str, Any]) -> dict[str, Any]:
     return arrays
 
 
-def _guarded(point: Point, options: Options, values: Values) -> Any:
+def guarded(point: Point, options: Options, values: Values) -> Any:
     """`point`, or NaN and False where a traced value is out of range. Derivatives there are NaN too."""
     valid = functools.reduce(jnp.logical_and, (PARAMETERS[name].admits(x) for name, x in values.items()))
     if options.power == "function" and point is not _spend:
         valid &= _spend(*jax.lax.stop_gradient((options, values)))[2]
     poison = jnp.where(valid, 1, jnp.nan).astype(values["m"].dtype)
-    return jax.tree.map(lambda y: y & valid if y.dtype == bool else y * poison, point(options, values))
+    return jax.tree.map(
+        lambda y: y & valid if jnp.result_type(y) == jnp.bool_ else y * poison, point(options, values)
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("point", "batch"))
 def _vectorised(options: Options, values: Values, point: Point, batch: int) -> Any:
     options = in_precision(options, values["m"].dtype)
-    return map_broadcast(functools.partial(_guarded, point, options), values, batch)
+    return map_broadcast(functools.partial(guarded, point, options), values, batch)
 
 
 def _spend(options: Options, values: Values) -> tuple[Array, Array, Array]:
@@ -82,6 +83,11 @@ def require_affordable(options: Options, values: dict[str, Any]) -> None:
     spend, budget, affordable = (np.ravel(x) for x in results)
     if np.isnan(spend).any():
         raise ValueError("power returns a negative or undefined transmit SNR at some gain: it must be >= 0")
+    if np.isinf(spend).any():
+        raise ValueError(
+            "power overspends the budget, or cannot be shown not to: its mean transmit SNR is inf, or comes "
+            f"from gains below exp({deepest_gain(results[0].ravel()[0]):.0f}), where it cannot be called"
+        )
     if not affordable.all():
         worst = np.argmax(spend / budget)
         raise ValueError(

@@ -74,7 +74,7 @@ class Options:
         return Link(scheme, log_snr, fading, self.rule, self.power_function, self.power)
 
 
-def _flag(name: str, value: Any) -> bool:
+def as_flag(name: str, value: Any) -> bool:
     if is_traced(value):
         raise ValueError(f"{name} selects a formula, so it cannot be traced: make it a static argument")
     if not isinstance(value, int | np.bool_ | np.integer) or value not in (0, 1):
@@ -87,7 +87,7 @@ def choose_scheme(
 ) -> tuple[type[Scheme], bool, dict[str, Any]]:
     """The scheme, whether its setting is to be optimised, and the setting if not."""
     given = {name: value for name, value in {"eps": eps, "rate": rate}.items() if value is not None}
-    if not (_flag("ideal", ideal) or given) and optimal_by_default:
+    if not (as_flag("ideal", ideal) or given) and optimal_by_default:
         given = {"eps": "optimal"}
     if len(given) + bool(ideal) != 1:
         found = " and ".join([*given, *["ideal"] * bool(ideal)]) or "none"
@@ -132,6 +132,10 @@ def describe(
         raise ValueError(f"fading = {fading!r} is not valid: it must be a law such as fbljax.Rayleigh()")
     if not isinstance(rule, Accurate | GaussLaguerre | None):
         raise ValueError(f"rule = {rule!r} is not valid: it must be None or fbljax.GaussLaguerre(n)")
+    if isinstance(fading, Discrete) and fading.atoms().log_gains.ndim != 1:
+        raise ValueError(
+            "fading is a stack of measured laws, which do not broadcast: map over it with jax.vmap"
+        )
     if isinstance(rule, GaussLaguerre) and isinstance(fading, Discrete):
         raise ValueError(
             f"rule = {rule} has no meaning with {fading}, which is averaged exactly by a plain sum"
@@ -139,7 +143,7 @@ def describe(
     numbers = numbers | fading.parameters
     if type(numbers.get("codewords")) in (int, float) and numbers["codewords"] == 1:
         del numbers["codewords"]
-    clip, log_term = _flag("clip", clip), _flag("log_term", log_term)
+    clip, log_term = as_flag("clip", clip), as_flag("log_term", log_term)
     if log_term and scheme is Ideal:
         raise ValueError("log_term corrects the rate of short codes, so it has no meaning for the ideal link")
     names, bare = tuple(sorted(fading.parameters)), fading.with_parameters({})

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from fbljax.analysis.averaging import atoms_of, rate_under
 from fbljax.analysis.evaluate import evaluate
-from fbljax.analysis.link import Link, Options, Values, describe, either
+from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.analysis.link import Link, Options, Values, choose_scheme, describe, either
 from fbljax.analysis.optima import best_setting
 from fbljax.analysis.power import allocate, dual_bound
 from fbljax.model.fading import Fading
@@ -105,8 +106,10 @@ def optimal_power(
     0.08913 0.08913 0.158
     """
     numbers = {"theta": theta, "m": m, "codewords": codewords} | either(snr=snr, snr_db=snr_db)
-    numbers |= {} if eps is None or (isinstance(eps, str) and eps == "optimal") else {"eps": eps}
+    numbers |= choose_scheme(eps, None, False, optimal_by_default=True)[2]
     options, numbers = describe(
         VariableRate, numbers, fading=fading, power="optimal", clip=clip, log_term=log_term, rule=rule
     )
-    return evaluate(_optimal_power, options, numbers)
+    best = evaluate(_optimal_power, options, numbers)
+    warn_of_few_fades(options, numbers | {"eps": best.eps})
+    return best

@@ -103,7 +103,7 @@ def average_error(
 
     >>> import fbljax as fbl
     >>> print(f"{fbl.average_error(m=200, snr_db=10, rate=1):.4f}")
-    0.0954
+    0.0957
     """
     numbers = {"m": m, "rate": rate, "codewords": codewords} | either(snr=snr, snr_db=snr_db)
     options, numbers = describe(FixedRate, numbers, fading=fading, log_term=log_term, rule=rule)

@@ -1,6 +1,7 @@
 """Fitting a parametric power policy by gradient ascent."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -14,8 +15,9 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from fbljax.analysis.averaging import rate_under
-from fbljax.analysis.evaluate import as_arrays
-from fbljax.analysis.link import Link, Options, Values, describe, either, in_precision
+from fbljax.analysis.evaluate import as_arrays, guarded
+from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.analysis.link import Link, Options, Values, choose_scheme, describe, either, in_precision
 from fbljax.analysis.power import log_spend, tang_zhang
 from fbljax.analysis.spline_policy import spline_policy, spline_threshold
 from fbljax.model.fading import Fading
@@ -88,7 +90,8 @@ def _train(
     state = (trained, optimizer.init(trained), (jnp.full_like(backoff, jnp.inf), trained, blank))
     (*_, (value, (params, backoff), policy)), history = lax.scan(step, state, length=steps)
     eps = values.get("eps", q_function(backoff))
-    return TrainedPolicy(Partial(_transmit_snr, policy), params, eps, -value, history)
+    result = TrainedPolicy(Partial(_transmit_snr, policy), params, eps, -value, history)
+    return guarded(lambda *_: result, options, values)
 
 
 def _family(policy: Any, params: Any, threshold: Any, dtype: np.dtype) -> tuple | None:
@@ -136,7 +139,7 @@ def train_policy(
         and `.history`, the effective rate at every step.
     """
     numbers = {"theta": theta, "m": m, "codewords": codewords} | either(snr=snr, snr_db=snr_db)
-    numbers |= {} if eps is None else {"eps": eps}
+    numbers |= choose_scheme(eps, None, False, optimal_by_default=True)[2]
     power = "optimal" if policy is None else "constant"  # the default family is refused where the optimum is
     options, numbers = describe(
         VariableRate, numbers, fading=fading, power=power, clip=clip, log_term=log_term, rule=rule
@@ -156,4 +159,5 @@ def train_policy(
             ">= 0, be positive at some gain and have a finite gradient. Constrain it, or lower the "
             "learning rate"
         )
+    warn_of_few_fades(replace(options, power="optimal"), values | {"eps": result.eps})
     return result

@@ -11,9 +11,15 @@ from fbljax.numerics.smoothing import Smoothed, smooth
 from fbljax.numerics.trees import is_traced
 
 
+def _flat(array: Any) -> Any:
+    if not array.size or array.size != max(array.shape, default=1):
+        raise ValueError(f"gains has shape {array.shape}: it must be a flat sequence of at least one value")
+    return array.ravel()
+
+
 def _unit_mean(gains: Any) -> np.ndarray:
     try:
-        array = np.asarray(gains)
+        array = gains.compressed() if np.ma.is_masked(gains) else np.asarray(gains)
         if array.dtype.kind == "c":
             raise ValueError("they are complex; for channel coefficients h, pass abs(h)**2")
         if array.dtype.kind not in "iufO":
@@ -21,9 +27,7 @@ def _unit_mean(gains: Any) -> np.ndarray:
         array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"gains must be real numbers: {error}") from None
-    if not array.size or array.size != max(array.shape, default=1):
-        raise ValueError(f"gains has shape {array.shape}: it must be a flat sequence of at least one value")
-    array = array.ravel()
+    array = _flat(array)
     if not (valid := (array >= 0) & (array < np.inf)).all():
         index = valid.argmin()
         raise ValueError(
@@ -53,7 +57,8 @@ class Empirical(Discrete):
     def __init__(self, gains: Any) -> None:
         super().__init__()
         if is_traced(gains):
-            z = jnp.ravel(jnp.asarray(gains, float))
+            z = _flat(jnp.asarray(gains, float))
+            z = jnp.where((z >= 0).all() & (z > 0).any(), z, jnp.nan)
             log_gains = jnp.where(z == 0, -jnp.inf, jnp.log(jnp.where(z == 0, 1, z) / z.mean()))
             self.data = (Atoms(log_gains, jnp.full_like(z, -np.log(z.size))), None, 0.0)
             return

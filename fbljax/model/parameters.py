@@ -69,7 +69,11 @@ def checked(name: str, value: Any) -> np.ndarray:
     parameter = PARAMETERS[name]
     try:
         array = np.asarray(value)
-        numeric = value is not None and (array.dtype.kind in "iufO" or array.dtype.name == "bfloat16")
+        numeric = (
+            value is not None
+            and not np.ma.is_masked(value)
+            and (array.dtype.kind in "iufO" or array.dtype.name == "bfloat16")
+        )
         if numeric:
             array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError):
@@ -83,6 +87,21 @@ def checked(name: str, value: Any) -> np.ndarray:
         hint = f". Note that {parameter.hint}" if parameter.hint and bad <= 0 else ""
         raise ValueError(f"{name} = {bad:.12g} is out of range: it must be {parameter.range}{hint}")
     return array
+
+
+def rounded(name: str, exact: np.ndarray, dtype: np.dtype, remedy: str) -> np.ndarray:
+    """Checked values in `dtype`, or a ValueError if that takes one out of its range."""
+    if dtype == exact.dtype:
+        return exact
+    with np.errstate(over="ignore"):
+        values = exact.astype(dtype)
+    flushed = np.where(abs(values) < np.finfo(dtype).tiny, 0, values)  # as XLA does
+    if not (fits := PARAMETERS[name].admits(flushed)).all():
+        raise ValueError(
+            f"{name} = {exact[~fits].flat[0]} leaves its range, {PARAMETERS[name].range}, "
+            f"in {dtype}: {remedy}"
+        )
+    return values
 
 
 def one_of(**candidates: Any) -> str:

@@ -180,9 +180,10 @@ class Supplied(Policy):
         return self.cutoff
 
     def log_power(self, u: Array) -> Array:
-        power = self.function(jnp.exp(u))
-        silent = power == 0 if self.cutoff is None else (power == 0) | (u <= self.cutoff)
+        # Nothing is spent at zero gain, where a formula such as c/z would spoil the gradient.
+        power = self.function(jnp.exp(jnp.where(u == -jnp.inf, 0, u)))
+        silent = (power == 0) | (u <= (-jnp.inf if self.cutoff is None else self.cutoff))
         return jnp.where(silent, -jnp.inf, log(jnp.where(silent, 1, power)) + self.log_scale)
 
     def received(self, u: Array) -> Array:
-        return jnp.where(u == -jnp.inf, -jnp.inf, u + self.log_power(u))
+        return u + self.log_power(u)

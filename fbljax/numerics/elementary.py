@@ -48,7 +48,7 @@ def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
 def _economised(series: list[float], low: float, high: float, terms: int) -> list[float]:
     """A shorter polynomial that is as good as the power series between `low` and `high`."""
     shorter = Polynomial(series).convert([low, high], Chebyshev).truncate(terms)
-    return shorter.convert(kind=Polynomial).coef.tolist()
+    return [float(term) for term in shorter.convert(kind=Polynomial).coef]
 
 
 _ATANH = [2.0, *_economised([2 / (2 * n + 3) for n in range(12)], 0, 0.0295, 6)]

@@ -30,6 +30,11 @@ _MAIN_RANGE = {
     "eps": (1e-9, 0.9),
     "rate": (1e-3, 12),
     "codewords": (1, 4),
+    "shape": (0.5, 50),
+    "k": (0, 100),
+    "k_db": (-200, 20),
+    "sigma_db": (1, 12),
+    "branches": (1, 8),
 }
 _CALLER = 3  # the stack level of the user's call
 

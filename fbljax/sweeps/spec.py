@@ -13,7 +13,7 @@ from fbljax.analysis.evaluate import as_arrays, require_affordable
 from fbljax.analysis.link import Options, choose_scheme, describe, either
 from fbljax.model.fading import Fading
 from fbljax.model.laws import Rayleigh
-from fbljax.model.parameters import PARAMETERS, checked
+from fbljax.model.parameters import PARAMETERS, checked, rounded
 from fbljax.model.schemes import Scheme
 
 
@@ -88,6 +88,22 @@ def _label(value: Any) -> Any:
     return "accurate" if value is None else str(value)
 
 
+def _labels(choice: Any) -> np.ndarray:
+    """Functions and measured laws that would look alike are told apart by their place in the list."""
+    if not _is_sequence(choice):
+        return np.array(_label(choice))
+    labels = [*map(_label, choice)]
+    return np.array(
+        [
+            f"{label} #{place + 1}"
+            if labels.count(label) > 1
+            and (callable(value) or (isinstance(value, Fading) and value.data is not None))
+            else label
+            for place, (label, value) in enumerate(zip(labels, choice, strict=True))
+        ]
+    )
+
+
 def _is_sequence(value: Any) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
@@ -132,15 +148,8 @@ def _precision(dtype: Any, axes: dict[str, np.ndarray]) -> np.dtype:
         name = None
     if name not in ("float64", "float32"):
         raise ValueError(f'dtype = {dtype!r} is not valid: it must be "float64" or "float32"')
-    for parameter, axis in axes.items() if name == "float32" else ():
-        with np.errstate(over="ignore"):
-            rounded = axis.astype(name)
-        rounded = np.where(abs(rounded) < np.finfo(name).tiny, 0, rounded)  # as XLA flushes them
-        if not (fits := PARAMETERS[parameter].admits(rounded)).all():
-            raise ValueError(
-                f"{parameter} = {axis[~fits].flat[0]} leaves its range, {PARAMETERS[parameter].range}, in "
-                "float32: use float64"
-            )
+    for parameter, axis in axes.items():
+        rounded(parameter, axis.astype(float, copy=False), np.dtype(name), "use float64")
     return np.dtype(name)
 
 
@@ -166,17 +175,15 @@ def specify(
     given = {name: numbers[name] for name in (*target, "m", "codewords")}
     given |= either(snr=numbers["snr"], snr_db=numbers["snr_db"]) | setting
 
-    choices = choices | {"fading": Rayleigh() if choices["fading"] is None else choices["fading"]}
-    law = choices["fading"]
+    law: Any = Rayleigh() if choices["fading"] is None else choices["fading"]
+    law = [Rayleigh() if one is None else one for one in law] if _is_sequence(law) else law
+    choices = choices | {"fading": law}
     lists = {name: list(value) if _is_sequence(value) else [value] for name, value in choices.items()}
     variants = [
         _variant(scheme, dict(zip(lists, combination, strict=True)), _is_sequence(law))
         for combination in itertools.product(*lists.values())
     ]
-    labels = {
-        name: _require_axis(name, np.array([*map(_label, value)] if _is_sequence(value) else _label(value)))
-        for name, value in choices.items()
-    }
+    labels = {name: _require_axis(name, _labels(value)) for name, value in choices.items()}
     if isinstance(law, Fading) and law.parameters:
         given |= law.parameters
         labels["fading"] = np.array(type(law).__name__)
