@@ -3,7 +3,7 @@ PYTHON ?= $(shell for p in python3 python3.14 python3.13 python3.12 python3.11 p
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
 BIN := .venv/bin
 
-.PHONY: run test lint bench figures
+.PHONY: run test test-all lint bench figures
 
 run: .venv/.installed
 	mkdir -p out
@@ -12,6 +12,9 @@ run: .venv/.installed
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest -n 2
+
+test-all: .venv/.installed-dev
+	$(BIN)/python -m pytest -n 2 -m ""
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,36 @@
+import gc
 import os
+from importlib.metadata import version
 
-import jax
+# Compiling is most of this suite's time, so XLA is told not to optimise; test_optimised.py covers the code
+# that users get. XLA aborts on a flag that it does not know, so the second is tied to a release.
+QUICK_COMPILATION = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["FBLJAX_CACHE_DIR"] = ""
+
+import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
-os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000)  # tracing makes many small objects, and collecting them often is slow
+
+_LONGEST_FIRST = [
+    "power",
+    "sweep",
+    "manual",
+    "fading",
+    "optima",
+    "accuracy",
+    "paper",
+    "optimised",
+    "derivatives",
+]
+
+
+def pytest_collection_modifyitems(items):
+    """Each file goes to one worker, to share its compilations. Short ones come last, to even out the end."""
+    rank = {f"test_{name}": place for place, name in enumerate(_LONGEST_FIRST)}
+    items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))

@@ -170,6 +170,14 @@ def each(function, points, **options):
     return np.array([function(**dict(zip(points, row, strict=True)), **options) for row in rows])
 
 
+def of_sweep(ds, function=dense, **options):
+    """`function` at every point of a Dataset, in the shape of its results."""
+    frame = ds.effective_rate.to_dataframe().reset_index()
+    names = ("theta", "m", "snr_db", "eps", "rate", "codewords", *LAW_PARAMETERS)
+    points = {name: frame[name].to_numpy() for name in names if name in frame}
+    return each(function, points, **options).reshape(ds.effective_rate.shape)
+
+
 def core(**arguments):
     is_ideal = "eps" not in arguments and "rate" not in arguments
     return (fbl.ideal_effective_rate if is_ideal else fbl.effective_rate)(**arguments)

@@ -18,7 +18,13 @@ SCHEMES = {
     "fixed codewords": (["rate", "codewords"], {"log_term": True}),
     "ideal": ([], {}),
 }
-every_scheme = pytest.mark.parametrize(("names", "options"), SCHEMES.values(), ids=SCHEMES)
+every_scheme = pytest.mark.parametrize(
+    ("names", "options"),
+    [
+        pytest.param(*case, id=name, marks=[pytest.mark.slow] * ("codewords" in name))
+        for name, case in SCHEMES.items()
+    ],
+)
 SIZE = 40
 
 

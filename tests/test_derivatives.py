@@ -51,7 +51,7 @@ def test_hessian_across_the_kink_of_clip():
         assert_close(both(x)[0], expected, 1e-5 * np.abs(expected) + 1e-10)
 
 
-@pytest.mark.parametrize("name", ["eps", "rate"])
+@pytest.mark.parametrize("name", ["eps", pytest.param("rate", marks=pytest.mark.slow)])
 def test_float32_gradients_are_finite_at_the_extremes(name):
     points = oracle.random_points(6, 200, [name, "codewords"])
     codewords = points.pop("codewords")

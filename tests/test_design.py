@@ -59,6 +59,7 @@ def test_a_sweep_meets_the_bound_exactly_and_marks_impossible_targets():
     assert_close(ds.grad_snr_db, (up.arrival_rate.values - down.arrival_rate.values) / 2e-3, 1e-6)
 
 
+@pytest.mark.slow
 def test_min_snr_and_its_best_eps_have_gradients():
     def design(arrival_rate):
         found = fbl.min_snr(arrival_rate=arrival_rate, m=100, delay=4, violation=1e-6, fading=fbl.NoFading())

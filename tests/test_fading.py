@@ -25,11 +25,6 @@ def under(law, points, **options):
     return oracle.core(fading=law(**{name: points.pop(name) for name in LAWS[law]}), **points, **options)
 
 
-def table(ds, names):
-    frame = ds.effective_rate.to_dataframe().reset_index()
-    return {name: frame[name].to_numpy() for name in names}
-
-
 @pytest.mark.parametrize(
     ("law", "names", "options"),
     [
@@ -47,15 +42,15 @@ def test_the_core_meets_the_promise(law, names, options):
 @pytest.mark.parametrize(
     ("law", "setting"),
     [
-        (fbl.Nakagami, {"rate": [0.01, 6]}),
+        pytest.param(fbl.Nakagami, {"rate": [0.01, 6]}, marks=pytest.mark.slow),
         (fbl.Rician, {"eps": [1e-9, 0.9]}),
-        (fbl.LogNormal, {"eps": [1e-9, 0.1]}),
+        pytest.param(fbl.LogNormal, {"eps": [1e-9, 0.1]}, marks=pytest.mark.slow),
     ],
 )
 def test_sweeps_over_the_narrowest_and_heaviest_laws(law, setting):
     ds = fbl.sweep(**GRID, **setting, fading=law(**LAWS[law]))
     assert ds.effective_rate.dims == (*GRID, *setting, *LAWS[law]) and ds.attrs["accuracy_met"]
-    assert_close(ds.effective_rate.values.ravel(), each(oracle.dense, table(ds, ds.effective_rate.dims)))
+    assert_close(ds.effective_rate, oracle.of_sweep(ds))
 
 
 def test_a_huge_peak_in_a_narrow_laws_deepest_fades_is_not_lost():
@@ -114,12 +109,13 @@ def test_a_long_trace_is_its_sample_average_and_near_its_parent_law():
     gains = np.r_[0, np.random.default_rng(12).exponential(3, 50_000)]
     grid = {"theta": [0, 1e-3, 0.1, 1], "m": [100, 1e4], "snr_db": [-10, 3.3, 30], "eps": [1e-9, 0.3]}
     ds = fbl.sweep(**grid, fading=fbl.Empirical(gains))
-    exact = each(sample_average(gains), table(ds, grid))
-    assert_close(ds.effective_rate.values.ravel(), exact, tolerance(exact, 1e-6))
+    exact = oracle.of_sweep(ds, sample_average(gains))
+    assert_close(ds.effective_rate, exact, tolerance(exact, 1e-6))
     link = {"theta": 1e-3, "m": 100, "snr_db": 3.3, "eps": 0.3}
     assert ds.effective_rate.sel(link).item() == pytest.approx(oracle.dense(**link), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_best_fixed_rate_under_a_short_trace_is_the_highest_of_its_peaks():
     gains, link = np.array([0.02, 0.1, 0.3, 0.5, 1.2, 3.9]), {"theta": 1e-4, "m": 5000, "snr_db": 12}
     rates = [sample_average(gains)(**link, rate=rate) for rate in np.linspace(0.1, 6, 600)]
@@ -140,7 +136,7 @@ def test_warns_only_when_the_deepest_fades_decide():
 def test_a_smooth_custom_density_equals_the_built_in_law():
     ds = fbl.sweep(**GRID, eps=[1e-9, 0.1], fading=fbl.CustomFading(lambda z: jnp.log(4 * z) - 2 * z))
     assert ds.attrs["accuracy_met"]
-    assert_close(ds.effective_rate.values.ravel(), each(oracle.dense, table(ds, [*GRID, "eps"]), shape=2))
+    assert_close(ds.effective_rate, oracle.of_sweep(ds, shape=2))
 
 
 def test_a_custom_density_with_jumps():

@@ -9,21 +9,28 @@ from jax.tree_util import Partial
 from oracle import assert_close
 from scipy import special as scipy_special
 
-from fbljax.numerics import special
+from fbljax.numerics import elementary, special
 from fbljax.numerics.bessel import log_hyp0f1
-from fbljax.numerics.lattices import Trapezoid, trapezoid_step
+from fbljax.numerics.lattices import BLOCK, Trapezoid, trapezoid_step
 from fbljax.numerics.roots import Search, find_maximum, find_root, scan_for_maximum
 
 
 @settings(derandomize=True, deadline=None, max_examples=200, database=None)
 @given(st.floats(1e-300, 1e300) | st.floats(0.5, 2))
 def test_log_is_right_to_a_few_ulp(x):
-    assert special.log(jnp.full(2, x))[0] == pytest.approx(np.log(x), rel=1e-15, abs=0)
+    assert elementary.log(jnp.full(2, x))[0] == pytest.approx(np.log(x), rel=1e-15, abs=0)
+
+
+def test_exp_is_right_to_a_few_ulp_and_at_its_ends():
+    x = np.r_[np.random.default_rng(0).uniform(-708, 709, 5000), np.linspace(-1, 1, 5001)]
+    assert_close(elementary.exp(jnp.array(x)), np.exp(x), 7e-16 * np.exp(x))
+    ends = elementary.exp(jnp.array([0, -np.inf, -800, 800, np.inf, np.nan]))
+    np.testing.assert_equal(np.array(ends), [1, 0, 0, np.inf, np.inf, np.nan])
 
 
 def test_log_at_the_ends_of_its_domain():
     np.testing.assert_equal(
-        np.array(special.log(jnp.array([0, np.inf, -1, np.nan]))), [-np.inf, np.inf, np.nan, np.nan]
+        np.array(elementary.log(jnp.array([0, np.inf, -1, np.nan]))), [-np.inf, np.inf, np.nan, np.nan]
     )
 
 
@@ -32,7 +39,12 @@ def test_log_at_the_ends_of_its_domain():
     [
         (special.log_q, lambda x: mp.log(mp.ncdf(-x)), [-2, 0, 5, 14.99, 15.01, 26.6, 40, 1e4]),
         (special.exprel, lambda x: mp.hyp1f1(1, 2, x), [-30, -0.26, -0.24, 0, 1e-9, 0.24, 0.26, 30]),
-        (lambda x: log_hyp0f1(x * 0 + 1, x), lambda x: mp.log(mp.hyp0f1(1, x)), [0, 3, 199, 201, 1e6]),
+        pytest.param(
+            lambda x: log_hyp0f1(x * 0 + 1, x),
+            lambda x: mp.log(mp.hyp0f1(1, x)),
+            [0, 3, 199, 201, 1e6],
+            marks=pytest.mark.slow,
+        ),
         (lambda x: log_hyp0f1(x * 0 + 8, x), lambda x: mp.log(mp.hyp0f1(8, x)), [0, 3, 199, 201, 1e6]),
     ],
 )
@@ -49,7 +61,7 @@ def test_values_and_two_derivatives_against_mpmath(ours, exact, points):
 def test_the_trapezoid_error_falls_exponentially_to_what_its_step_promises(n):
     def error(step):
         rule = Trapezoid.over(*jnp.array([np.log(n) - 40 / n - 2, -4, np.log(n + 10 * n**0.5 + 40), step]))
-        x, weights = np.concatenate([rule.block(jnp.int32(i)) for i in range(rule.blocks)], axis=1)
+        x, weights = map(np.asarray, rule.block(jnp.int32(0), BLOCK * int(rule.blocks)))
         return abs(weights @ np.exp(n * x - np.exp(x) - scipy_special.gammaln(n)) - 1)
 
     step = trapezoid_step(jnp.array(float(n)))

@@ -36,7 +36,13 @@ CASES = {
     "rate": ("rate", {}, BEST_RATE),
     "two codewords": ("eps", {"codewords": 2}, BEST_EPS_OF_TWO),
 }
-every_case = pytest.mark.parametrize(("name", "options", "known"), CASES.values(), ids=CASES)
+every_case = pytest.mark.parametrize(
+    ("name", "options", "known"),
+    [
+        pytest.param(*case, id=name, marks=[pytest.mark.slow] * ("two" in name))
+        for name, case in CASES.items()
+    ],
+)
 SIZE = 40
 
 
@@ -85,6 +91,7 @@ def test_optimum_and_argument_are_differentiated_implicitly():
         assert_close(value_and_slope(theta)[1], expected, 1e-6 * np.abs(expected))
 
 
+@pytest.mark.slow
 def test_second_derivative_of_the_optimum_includes_the_moving_argument():
     def rate(snr_db):
         return fbl.optimal_rate(theta=0.01, m=200, snr_db=snr_db, fading=fbl.NoFading()).effective_rate

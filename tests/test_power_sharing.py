@@ -1,10 +1,12 @@
 """The design study in experiments/."""
 
 import numpy as np
+import pytest
 
 from experiments import power_sharing
 
 
+@pytest.mark.slow
 def test_optimised_shares_beat_the_equal_split():
     study = power_sharing.share_power(eps=1e-3)  # the best eps would triple the compilation
     np.testing.assert_allclose(study.shares[0], 1 / len(power_sharing.LINKS))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from oracle import assert_close, each
+from oracle import assert_close
 
 import fbljax as fbl
 from fbljax.sweeps import plan as planning
@@ -24,23 +24,17 @@ SETTINGS = {
 }
 
 
-def oracle_of(ds, **options):
-    table = ds.effective_rate.to_dataframe().reset_index()
-    points = {name: table[name].to_numpy() for name in (*GRID, "eps", "rate", "codewords") if name in table}
-    return each(oracle.dense, points, **options).reshape(ds.effective_rate.shape)
-
-
 @pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
 def test_every_point_meets_the_promise(setting):
     ds = fbl.sweep(**GRID, **setting)
-    assert_close(ds.effective_rate, oracle_of(ds, clip="clip" in setting))
+    assert_close(ds.effective_rate, oracle.of_sweep(ds, clip="clip" in setting))
     assert ds.attrs["accuracy_met"] and ds.attrs["max_relative_error"] < 1e-8
     assert ds.attrs["checked_points"] >= 2**ds.effective_rate.ndim
 
 
 def test_points_beyond_the_reach_of_the_product_are_computed_one_by_one():
     ds = fbl.sweep(theta=[0.01, 100], m=[1, 1e7], snr_db=[-50, 80], eps=[1e-15, 0.1], codewords=[1, 64])
-    exact = oracle_of(ds, width=0.02)
+    exact = oracle.of_sweep(ds, width=0.02)
     assert_close(ds.effective_rate, exact, 1e-5 * np.abs(exact) + 1e-9)
 
 
@@ -51,9 +45,10 @@ def test_layout_units_and_precision_whatever_the_global_flag():
     assert ds.eps.values.tolist() == [0.1, 1e-3] and ds.m.shape == () and ds.codewords == 1
     assert isinstance(ds.effective_rate.data, np.ndarray) and ds.effective_rate.dtype == np.float64
     assert (ds.effective_rate.units, ds.theta.units, ds.snr_db.units) == ("bit/channel use", "1/bit", "dB")
-    assert_close(ds.effective_rate, oracle_of(ds))
+    assert_close(ds.effective_rate, oracle.of_sweep(ds))
 
 
+@pytest.mark.slow
 def test_options_are_axes_too():
     laws = [fbl.Rayleigh(), fbl.NoFading()]
     ds = fbl.sweep(theta=0.1, m=100, snr=0.1, eps=1e-5, clip=[False, True], fading=laws)
@@ -63,7 +58,9 @@ def test_options_are_axes_too():
     assert_close(ds.effective_rate.sel(fading=["Rayleigh()", "NoFading()"]), np.array([faded, [unfaded, 0]]))
 
 
-@pytest.mark.parametrize("eps", [[1e-6, 0.3], "optimal"], ids=["given", "optimal"])
+@pytest.mark.parametrize(
+    "eps", [[1e-6, 0.3], pytest.param("optimal", marks=pytest.mark.slow)], ids=["given", "optimal"]
+)
 def test_gradient_matches_differences(eps):
     grid = {"theta": np.array([0, 1e-3, 0.3]), "m": [50, 2000], "snr_db": np.array([-5.0, 20]), "eps": eps}
     ds = fbl.sweep(**grid, gradient=["snr_db", "theta"])
@@ -84,7 +81,7 @@ def test_new_values_and_slightly_new_lengths_do_not_recompile():
         )
         return compute_tile._cache_size()
 
-    for thetas, snrs in ((4, 5), (64, 64), (300, 100)):
+    for thetas, snrs in ((4, 5), (64, 64), (300, 100), (2047, 100)):
         before = run(thetas, snrs, 0.01)
         assert [run(thetas + 3, snrs + 1, 1), run(thetas - 1, snrs + 3, 0.2)] == [before, before]
 
@@ -138,7 +135,7 @@ def test_a_coarse_rule_is_reported_with_its_true_error():
         ds = fbl.sweep(theta=[0, 0.1], m=1000, snr_db=0, eps=0.01, rule=fbl.GaussLaguerre(100))
     assert not ds.attrs["accuracy_met"]
     assert ds.attrs["max_absolute_error"] == pytest.approx(
-        abs(ds.effective_rate.values - oracle_of(ds)).max(), 1e-6
+        abs(ds.effective_rate.values - oracle.of_sweep(ds)).max(), 1e-6
     )
 
 
