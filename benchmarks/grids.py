@@ -13,6 +13,7 @@ from benchmarks import peers
 from benchmarks.peers import STANDARD_GRID, nested_vmap
 from benchmarks.timing import error, exact, race, sample, table
 from fbljax.numerics.elementary import log
+from fbljax.numerics.lattices import BLOCK, FEWEST_BLOCKS
 from fbljax.sweeps.threads import run_jobs
 from tests import oracle
 
@@ -126,7 +127,7 @@ def laws() -> None:
 
 def floor() -> None:
     """What no kernel of this design can avoid, each part run tile by tile on every core."""
-    nodes, tiles, shape = 88, 20, (2000, 100)  # the standard grid takes 88 nodes a tile on average
+    nodes, tiles, shape = FEWEST_BLOCKS * BLOCK, 20, (2000, 100)  # no tile takes fewer nodes
     f, w, x = (jnp.ones(size) for size in ((shape[0], nodes), (nodes, shape[1]), shape))
     product, logarithm, tile = jax.jit(jnp.matmul), jax.jit(log), np.ones(shape)
 

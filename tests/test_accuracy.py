@@ -76,6 +76,17 @@ def test_float32(scheme):
     assert_close(got, exact, 1e-3 * np.abs(exact) + 1e-5)
 
 
+def test_a_sharp_peak_in_the_middle_of_a_wide_window():
+    points = {
+        "theta": [0.216, 1.83, 0.717],
+        "m": [10, 1, 1],
+        "snr_db": [40, 80, 80],
+        "eps": [5e-8, 1e-15, 1e-12],
+    }
+    exact = each(oracle.dense, points)
+    assert_close(core(**padded(points))[:3], exact, np.array([1e-9, 1e-5, 1e-5]) * np.abs(exact))
+
+
 def test_coding_rate_matches_the_spectre_toolbox():
     got = fbl.coding_rate(m=[100, 500, 168], snr_db=[0, 10, 3], eps=[1e-3, 1e-3, 1e-6], log_term=True)
     assert_close(got, [0.652122394776, 3.27084342008, 1.10893089701], 1e-10)

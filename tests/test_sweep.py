@@ -38,6 +38,11 @@ def test_points_beyond_the_reach_of_the_product_are_computed_one_by_one():
     assert_close(ds.effective_rate, exact, 1e-5 * np.abs(exact) + 1e-9)
 
 
+def test_a_huge_theta_does_not_spoil_its_neighbours_beside_the_kink():
+    ds = fbl.sweep(theta=[0.1, 1e4], m=[2e4], snr_db=[-19], eps=[3e-7], clip=True)
+    assert_close(ds.effective_rate, oracle.of_sweep(ds, clip=True))
+
+
 def test_layout_units_and_precision_whatever_the_global_flag():
     with jax.enable_x64(False):
         ds = fbl.sweep(eps=[0.1, 1e-3], snr_db=range(0, 9, 3), m=200, theta=(0.01,))

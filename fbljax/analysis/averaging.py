@@ -46,7 +46,7 @@ def _effort(law: Continuous, scheme: Scheme, policy: Policy, pieces: bool, refin
     elif pieces:
         effort = Effort(96 if law.is_broad() else 192, 32, 3)
     elif law.is_broad() and scheme.codewords is None:
-        effort = Effort(56, 16, 2, narrow_peaks=False)
+        effort = Effort(68, 16, 2, narrow_peaks=False)
     else:
         effort = Effort(160, 48, 3)
     if refinement == 1:

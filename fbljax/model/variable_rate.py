@@ -73,7 +73,7 @@ class VariableRate(Scheme):
         edges = []
         for kink, side in itertools.product(self.breaks(), (1, -1) if self.log_term else (1,)):
             slope = jnp.abs(derivative(lambda x: self.code.rate(x, self.setting), kink)) * self.a.max()
-            widths = [10 * 4**n / (slope + 1e-9) for n in range(5)]
+            widths = [10 * 4**n / (slope + 1e-9) for n in range(10)]
             edges += [kink, *(kink + side * jnp.where(width < 2, width, 0) for width in widths)]
         return edges
 

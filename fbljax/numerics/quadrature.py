@@ -41,6 +41,7 @@ class Effort(NamedTuple):
     narrow_peaks: bool = True  # whether one may stand beside another peak
 
 
+_EVEN_SHARE = 0.55  # of a window, what evenly spaced nodes would span; found by trial
 NOTHING = -1e30  # the logarithm of zero, kept finite so that differences and derivatives are defined
 
 
@@ -61,16 +62,20 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def _open_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Trapezoid rule on [0, 1] for integrands that vanish at both ends, sparse in the long lower tail."""
-    s = (np.arange(count, 0, -1) - 0.5) / count
-    return 1 - (0.4 * s + 0.6 * s**3), (0.4 + 1.8 * s**2) / count
+def _open_rule(count: int, centre: Array) -> tuple[Array, Array]:
+    """Trapezoid rule on [0, 1] for integrands that vanish at both ends, densest near `centre`."""
+    t = (jnp.arange(count, dtype=centre.dtype) + 0.5) / count
+    scale = (1 - _EVEN_SHARE) / (centre**5 + (1 - centre) ** 5)
+    nodes = _EVEN_SHARE * t + scale * ((t - centre) ** 5 + centre**5)
+    return nodes, (_EVEN_SHARE + 5 * scale * (t - centre) ** 4) / count
 
 
-def _closed_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+def _closed_rule(count: int, peak: Array) -> tuple[Array, Array]:
     """Gauss-Legendre in t, with x ~ t² near 0, which makes a square root at the lower end smooth."""
     t, weights = gauss_legendre(count)
-    return t * t * (2.75 - 1.75 * t), weights * t * (5.5 - 5.25 * t)
+    return jnp.asarray(t * t * (2.75 - 1.75 * t), peak.dtype), jnp.asarray(
+        weights * t * (5.5 - 5.25 * t), peak.dtype
+    )
 
 
 def in_single_precision(f: Partial, x: Array) -> Scaled:
@@ -87,24 +92,32 @@ def _with_hidden_peaks(size: Array) -> Array:
     return jnp.where(summit, size + (size - jnp.minimum(left, right)) / 2, size)
 
 
-def _window(f: Partial, low: Array, high: Array, effort: Effort) -> tuple[Array, Array]:
-    """The part of [low, high] outside which |f| is negligible. An end that stays keeps its derivative."""
-    f = lax.stop_gradient(f)
-    centres = jnp.asarray((np.arange(effort.scan) + 0.5) / effort.scan, low.dtype)
+def _window(f: Partial, low: Array, high: Array, effort: Effort) -> tuple[Array, Array, Array]:
+    """The part of [low, high] outside which |f| is negligible, and how far along it |f| is largest.
 
-    def narrow(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    An end that stays keeps its derivative.
+    """
+    f = lax.stop_gradient(f)
+    # The middles of equal cells, but the very ends of the outer two: a thin layer can hide beside a break.
+    inner = np.arange(1.5, effort.scan - 1)
+    centres = jnp.asarray(np.r_[1e-7, inner / effort.scan, 1 - 1e-7], low.dtype)
+    before, after = (
+        jnp.asarray(x, jnp.float32) for x in (np.r_[0, 0, inner], np.r_[inner, [effort.scan] * 2])
+    )
+
+    def narrow(_: int, ends: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, step = ends[0] + (ends[1] - ends[0]) * centres, (ends[1] - ends[0]) / effort.scan
         exponent, factor = f(x)
         size = exponent + log(jnp.abs(factor))
         hope = _with_hidden_peaks(size) if effort.narrow_peaks else size
         matters = ~(hope < size.max() - negligible_depth(x))
-        places = jnp.arange(effort.scan, dtype=jnp.float32)
-        first = jnp.min(places, where=matters, initial=effort.scan).astype(x.dtype) - 0.5
-        last = jnp.max(places, where=matters, initial=0).astype(x.dtype) + 1.5
-        return ends[0] + step * jnp.maximum(first, 0), ends[1] - step * jnp.maximum(effort.scan - last, 0)
+        first = jnp.min(before, where=matters, initial=effort.scan).astype(x.dtype)
+        last = jnp.max(after, where=matters, initial=0).astype(x.dtype)
+        peak = jnp.max(before + after, where=size == size.max(), initial=0).astype(x.dtype) / 2
+        return ends[0] + step * first, ends[1] - step * (effort.scan - last), (peak - first) / (last - first)
 
-    first, last = lax.fori_loop(0, effort.passes, narrow, lax.stop_gradient((low, high)))
-    return jnp.where(first > low, first, low), jnp.where(last < high, last, high)
+    first, last, peak = lax.fori_loop(0, effort.passes, narrow, lax.stop_gradient((low, high, low)))
+    return jnp.where(first > low, first, low), jnp.where(last < high, last, high), peak
 
 
 def integrate(
@@ -114,12 +127,10 @@ def integrate(
 
     If `f` is dear, a `guide` that matters wherever it does can stand in for it in the scans.
     """
-    nodes, weights = (
-        jnp.asarray(a, low.dtype) for a in (_closed_rule if breaks else _open_rule)(effort.nodes)
-    )
 
     def piece(start: Array, stop: Array) -> Scaled:
-        start, stop = _window(guide or f, start, stop, effort)
+        start, stop, peak = _window(guide or f, start, stop, effort)
+        nodes, weights = (_closed_rule if breaks else _open_rule)(effort.nodes, peak)
         part = weighted_sum(f(start + (stop - start) * nodes), weights)
         return Scaled(part.exponent, part.factor * (stop - start))
 
