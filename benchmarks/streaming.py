@@ -41,6 +41,13 @@ def _grid(points: int) -> dict[str, Any]:
     }
 
 
+def _peak_bytes() -> int:
+    """On Linux, `ru_maxrss` would include the peak of the process that started this one."""
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def _measure(points: int, folder: Path) -> Measurement:
     import fbljax as fbl
 
@@ -50,7 +57,7 @@ def _measure(points: int, folder: Path) -> Measurement:
     start = time.perf_counter()
     ds = fbl.sweep(**_grid(points), store=folder / "study.zarr")
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = _peak_bytes()
     stored = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
     return Measurement(ds.effective_rate.size, seconds, peak, stored, ds.attrs["max_relative_error"])
 
@@ -71,7 +78,7 @@ def main(argv: Sequence[str] = ()) -> None:
     parser.add_argument("--folder", type=Path, default=Path(), help="where to write; by default here")
     arguments = parser.parse_args(argv)
 
-    print("Streaming to a Zarr store: float64, warm, every chunk flushed to disk")
+    print("\nStreaming to a Zarr store: float64, warm, every chunk flushed to disk")
     print(f"{'points':>13} {'seconds':>8} {'ns/point':>9} {'peak GiB':>9} {'disk GiB':>9} {'rel. error':>11}")
     rows = []
     for points in map(int, arguments.points):

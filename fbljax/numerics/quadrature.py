@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from fbljax.numerics.elementary import log
+from fbljax.numerics.elementary import log, once
 from fbljax.numerics.special import by_precision
 
 
@@ -67,7 +67,7 @@ def _open_rule(count: int, centre: Array) -> tuple[Array, Array]:
     t = (jnp.arange(count, dtype=centre.dtype) + 0.5) / count
     scale = (1 - _EVEN_SHARE) / (centre**5 + (1 - centre) ** 5)
     nodes = _EVEN_SHARE * t + scale * ((t - centre) ** 5 + centre**5)
-    return nodes, (_EVEN_SHARE + 5 * scale * (t - centre) ** 4) / count
+    return once(nodes), once((_EVEN_SHARE + 5 * scale * (t - centre) ** 4) / count)
 
 
 def _closed_rule(count: int, peak: Array) -> tuple[Array, Array]:
