@@ -8,10 +8,13 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
+import fbljax as fbl
+
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, RED, GREEN, PURPLE, ORANGE = COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
 GREY = "#444444"
 PANEL_INCHES = (5.2, 3.6)
+_STAMP = {"Creator": f"fbljax {fbl.__version__}, format_version 1"}
 
 _SETTINGS: dict[Any, Any] = {
     "font.family": "STIXGeneral",  # ships with Matplotlib, so every machine draws the same figure
@@ -46,10 +49,10 @@ def styled_figure(panels: int = 1) -> Iterator[Figure]:
 
 def save(figure: Figure, stem: Path) -> None:
     """Write `stem`.png at print resolution and `stem`.pdf, without a date so that reruns are identical."""
-    figure.savefig(f"{stem}.png", dpi=300)
-    figure.savefig(f"{stem}.pdf", metadata={"CreationDate": None})
+    figure.savefig(f"{stem}.png", dpi=300, metadata=_STAMP)
+    figure.savefig(f"{stem}.pdf", metadata=_STAMP | {"CreationDate": None})
 
 
 def save_small(figure: Figure, path: Path) -> None:
     """Write a PNG that is light enough to commit."""
-    figure.savefig(path, dpi=140, pil_kwargs={"optimize": True})
+    figure.savefig(path, dpi=140, metadata=_STAMP, pil_kwargs={"optimize": True})
