@@ -24,7 +24,7 @@ from fbljax.model.fading import Fading
 from fbljax.model.policies import Supplied
 from fbljax.model.rules import GaussLaguerre
 from fbljax.model.variable_rate import VariableRate
-from fbljax.numerics.functions import user_function
+from fbljax.numerics.functions import elementwise, user_function
 from fbljax.numerics.special import q_function
 from fbljax.numerics.trees import is_traced
 
@@ -40,10 +40,8 @@ class TrainedPolicy(NamedTuple):
     history: Array
 
 
-def _elementwise(function: Partial, params: Any, gain: Array) -> Array:
-    return jax.vmap(lambda z: jnp.asarray(function(params, z), z.dtype).reshape(()))(gain.ravel()).reshape(
-        gain.shape
-    )
+def _at_gain(function: Partial, params: Any, gain: Array) -> Array:
+    return function(params, gain)
 
 
 def _transmit_snr(policy: Supplied, gain: ArrayLike) -> Array:
@@ -51,7 +49,8 @@ def _transmit_snr(policy: Supplied, gain: ArrayLike) -> Array:
 
 
 def _within_budget(link: Link, function: Partial, threshold: Partial | None, params: Any) -> Supplied:
-    shape, cutoff = Partial(_elementwise, function, params), jnp.log(threshold(params)) if threshold else None
+    shape = Partial(elementwise, Partial(_at_gain, function, params))
+    cutoff = jnp.log(threshold(params)) if threshold else None
     return Supplied(shape, link.log_snr - log_spend(link, Supplied(shape, 0.0, cutoff)), cutoff)
 
 

@@ -23,6 +23,15 @@ class _Code:
     fingerprint: str
 
 
+def elementwise(function: Callable[[Array], Any], x: Array) -> Array:
+    """A function of one number at every element of `x`, in the type of `x`."""
+
+    def one(scalar: Array) -> Array:
+        return jnp.asarray(function(scalar)).astype(x.dtype).reshape(())
+
+    return jax.vmap(one)(x.ravel()).reshape(x.shape)
+
+
 @pytree
 class UserFunction:
     """Maps arrays elementwise. Traced values that it closes over are leaves, so they have gradients."""
@@ -31,10 +40,7 @@ class UserFunction:
     code: _Code = static(None)
 
     def __call__(self, x: Array) -> Array:
-        def one(scalar: Array) -> Array:
-            return jnp.asarray(self.code.function(scalar, *self.leaves)).astype(x.dtype).reshape(())
-
-        return jax.vmap(one)(x.ravel()).reshape(x.shape)
+        return elementwise(lambda scalar: self.code.function(scalar, *self.leaves), x)
 
     @property
     def fingerprint(self) -> str:

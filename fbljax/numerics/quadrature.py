@@ -79,7 +79,7 @@ def _closed_rule(count: int, peak: Array) -> tuple[Array, Array]:
 
 
 def in_single_precision(f: Partial, x: Array) -> Scaled:
-    """`f` at a third of the cost, which is good enough to guide a scan."""
+    """`f` in float32, which is cheaper and good enough to guide a scan."""
     f, rough_x = jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else leaf.astype(jnp.float32), (f, x))
     return f(rough_x)
 
