@@ -19,7 +19,7 @@ from typing import Any
 _MOST_FILES = 256
 _folder: Path | None = None
 _loaded: dict[str, Any] = {}
-_lock = threading.Lock()
+_locks: dict[str, Any] = {}
 
 
 @contextlib.contextmanager
@@ -96,7 +96,7 @@ def call(function: Any, *arguments: Any, **static: Any) -> Any:
     types = jax.tree.map(lambda x: str(jax.typeof(x)) + str(jax.typeof(x).weak_type), arguments)
     signature = (function.__module__, function.__name__, types, static, jax.numpy.result_type(float).name)
     key = hashlib.sha256(_build() + pickle.dumps(signature)).hexdigest()[:32]
-    with _lock:
+    with _locks.setdefault(key, threading.Lock()):
         if key not in _loaded:
             _loaded[key] = _load_or_compile(folder / f"{key}.kernel", function, arguments, static)
     return _loaded[key](*arguments)

@@ -2,9 +2,11 @@
 
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +20,7 @@ from fbljax.sweeps.devices import Arrays
 from fbljax.sweeps.plan import Plan
 from fbljax.sweeps.run import compute_points
 from fbljax.sweeps.store import Tally
-from fbljax.sweeps.threads import interruptibly
+from fbljax.sweeps.threads import in_background
 
 _CORNERS, _INTERIOR, _BATCH = 64, 8, 12
 _SMALL_RATE = 1e-3  # errors are relative to |rate| plus this, as in "1e-8 relative + 1e-11"
@@ -39,15 +41,43 @@ _MAIN_RANGE = {
 _CALLER = 3  # the stack level of the user's call
 
 
-def _sample(plan: Plan) -> list[np.ndarray]:
+class Sample(NamedTuple):
+    """Points of one variant. `finer` is None if they were plain sums already, which no rule refines."""
+
+    values: Arrays
+    place: tuple[np.ndarray, ...]  # along `plan.dims`
+    finer: Arrays | None
+
+
+def _indices(plan: Plan) -> list[np.ndarray]:
     """Flat indices, group by group, of the corners of the grid and of some points inside it."""
     axes = {name: plan.spec.numbers[name].reshape(-1) for group in plan.groups for name in group}
     random = np.random.default_rng(0)
     corners = np.array(list(itertools.product(*(sorted({x.argmin(), x.argmax()}) for x in axes.values()))))
     inside = random.integers([x.size for x in axes.values()], size=(_INTERIOR, len(axes)))
-    points = np.unique(np.concatenate([random.permutation(corners)[:_CORNERS], inside]), axis=0)
+    points = np.array(
+        sorted({*map(tuple, random.permutation(corners)[:_CORNERS].tolist() + inside.tolist())})
+    )
     index = dict(zip(axes, points.T, strict=True))
     return [plan.flat_index(group, index) + np.zeros(len(points), int) for group in plan.groups]
+
+
+def _sample(plan: Plan, number: int) -> Sample:
+    spec, indices = plan.spec, _indices(plan)
+    batch, rows, columns = plan.values(number, indices)
+    values = batch | rows | columns
+    flat = np.ravel_multi_index((number, *indices), (len(spec.variants), *plan.flat_shape(spec.sizes)))
+    place = np.unravel_index(flat, [spec.sizes[dim] for dim in plan.dims]) if plan.dims else ()
+    options = replace(spec.variants[number].options, rule=Accurate(refinement=2))
+    if isinstance(options.fading, Discrete) and not plan.methods[number].product and spec.dtype == float:
+        return Sample(values, place, None)
+    task = spec.task._replace(gradient=())
+    return Sample(values, place, compute_points(options, values, task, np.dtype(float), _BATCH))
+
+
+def sampling(plan: Plan) -> AbstractContextManager[Iterator[Sample]]:
+    """A sample of each variant, computed in the background: its kernel compiles beside the sweep's own."""
+    return in_background(partial(_sample, plan, number) for number in range(len(plan.spec.variants)))
 
 
 def _tolerance(plan: Plan, options: Options, values: Arrays, exact: np.ndarray) -> np.ndarray:
@@ -60,26 +90,18 @@ def _tolerance(plan: Plan, options: Options, values: Arrays, exact: np.ndarray) 
     return np.where(np.all(ranges, axis=0), best * (np.abs(exact) + _SMALL_RATE), 1e-5 * np.abs(exact) + 1e-9)
 
 
-def recheck(plan: Plan, read: Callable[[str, tuple], np.ndarray]) -> dict[str, float | int | str]:
+def recheck(
+    plan: Plan, samples: Iterator[Sample], read: Callable[[str, tuple], np.ndarray]
+) -> dict[str, float | int | str]:
     """The attributes that record the error. `read` gives a result, by name, at indices along `plan.dims`."""
-    spec, indices = plan.spec, _sample(plan)
-    task, sizes = spec.task._replace(gradient=()), plan.flat_shape(plan.spec.sizes)
+    task = plan.spec.task._replace(gradient=())
     errors, scales, excesses, places = [], [], [], []
-    for number, variant in enumerate(spec.variants):
-        batch, rows, columns = plan.values(number, indices)
-        values = batch | rows | columns
-        options = replace(variant.options, rule=Accurate(refinement=2))
-        flat = np.ravel_multi_index((number, *indices), (len(spec.variants), *sizes))
-        place = np.unravel_index(flat, [spec.sizes[dim] for dim in plan.dims]) if plan.dims else ()
-        if isinstance(options.fading, Discrete) and not plan.methods[number].product and spec.dtype == float:
-            # These were plain sums already, and there is no finer rule.
-            results = {name: np.reshape(read(name, place), -1) for name in task.results}
-        else:
-            results = interruptibly(partial(compute_points, options, values, task, np.dtype(float), _BATCH))
+    for (options, _), (values, place, finer) in zip(plan.spec.variants, samples, strict=True):
+        results = finer or {name: np.reshape(read(name, place), -1) for name in task.results}
         got, exact = read(task.main, place), results.pop(task.main)
         found = {name.removesuffix("_opt"): x for name, x in results.items() if x.dtype != bool}
         with jax.enable_x64():
-            warn_of_few_fades(variant.options, values | found, _CALLER + 1)
+            warn_of_few_fades(options, values | found, _CALLER + 1)
         errors.append(np.nan_to_num(np.abs(got - exact), nan=np.inf))
         scales.append(np.nan_to_num(np.abs(exact)) + _SMALL_RATE)
         excesses.append(errors[-1] / _tolerance(plan, options, values, np.nan_to_num(exact)))

@@ -12,7 +12,7 @@ from fbljax.model.rules import GaussLaguerre
 from fbljax.sweeps import cluster, streaming
 from fbljax.sweeps.dataset import assemble, describe_sweep, require_memory
 from fbljax.sweeps.plan import make_plan
-from fbljax.sweeps.recheck import recheck, warn
+from fbljax.sweeps.recheck import recheck, sampling, warn
 from fbljax.sweeps.run import run_in_memory
 from fbljax.sweeps.spec import specify
 from fbljax.sweeps.store import Tally
@@ -85,8 +85,11 @@ def sweep(
     if store is None:
         require_memory(spec)
         advance(Tally())
-        results = run_in_memory(plan, advance) if client is None else cluster.gather(plan, client, advance)
-        attrs = describe_sweep(spec) | recheck(plan, lambda name, index: results[name][index])
+        with sampling(plan) as samples:
+            results = (
+                run_in_memory(plan, advance) if client is None else cluster.gather(plan, client, advance)
+            )
+            attrs = describe_sweep(spec) | recheck(plan, samples, lambda name, index: results[name][index])
         warn(attrs, total)
         return assemble(spec, plan.dims, results, attrs)
 
@@ -95,9 +98,10 @@ def sweep(
         advance(done)
         if done["points"] < spec.size:
             streaming.fill(stored, plan, client, advance)
-        attrs = describe_sweep(spec) | recheck(
-            plan, lambda name, index: stored.read(name, dict(zip(plan.dims, index, strict=True)))
-        )
+        with sampling(plan) as samples:
+            attrs = describe_sweep(spec) | recheck(
+                plan, samples, lambda name, index: stored.read(name, dict(zip(plan.dims, index, strict=True)))
+            )
         streaming.finish(stored, attrs)
         warn(attrs, stored.tally())
         return open_dataset(stored)

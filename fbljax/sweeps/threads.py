@@ -2,15 +2,16 @@
 
 import collections
 import os
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from threading import Event
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 _MOST_THREADS = 16
+_IDLE: dict[tuple[int, int], list[ThreadPoolExecutor]] = {}
 
 
 def usable_cores() -> int:
@@ -32,31 +33,44 @@ def bounded_map(submit: Callable[[Any], Any], jobs: Iterable, most: int) -> Gene
             future.cancel()
 
 
+@contextmanager
+def _pool(threads: int, stop: Event | None = None) -> Iterator[ThreadPoolExecutor]:
+    """A pool for the caller alone, who must have collected every result on leaving.
+
+    It is kept for the next caller, as starting threads costs a tenth of a quick sweep. After an error, jobs
+    that have not begun are dropped. Ctrl-C does not wait for those that have.
+    """
+    idle = _IDLE.setdefault((os.getpid(), threads), [])  # threads do not survive a fork
+    try:
+        pool = idle.pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(threads, "fbljax")
+    try:
+        yield pool
+    except BaseException as error:
+        if stop:
+            stop.set()
+        pool.shutdown(wait=not isinstance(error, KeyboardInterrupt), cancel_futures=True)
+        raise
+    idle.append(pool)
+
+
 def run_jobs(
     jobs: Iterable[Callable[[], T]], receive: Callable[[T], Any], stop: Event | None = None, spare: int = 0
 ) -> None:
     """Run the jobs on a thread a core: XLA spreads a tile as small as ours poorly over the cores itself.
 
     The calling thread only waits and receives, so it answers Ctrl-C at once, which it could not do inside
-    the compiler. `stop` is set on leaving, for long jobs to watch. `spare` threads cover jobs that also wait.
+    the compiler. `stop` is set after an error, for long jobs to watch. `spare` threads cover jobs that also wait.
     """
     threads = min(usable_cores() + spare, _MOST_THREADS)
-    pool, wait = ThreadPoolExecutor(threads, "fbljax"), True
-    try:
-        with closing(bounded_map(pool.submit, jobs, 4 * threads)) as results:
-            for result in results:
-                receive(result)
-    except KeyboardInterrupt:
-        wait = False
-        raise
-    finally:
-        if stop:
-            stop.set()
-        pool.shutdown(wait, cancel_futures=True)
+    with _pool(threads, stop) as pool, closing(bounded_map(pool.submit, jobs, 4 * threads)) as results:
+        for result in results:
+            receive(result)
 
 
-def interruptibly(job: Callable[[], T]) -> T:
-    """The result of one job that may have to compile."""
-    results: list[T] = []
-    run_jobs([job], results.append)
-    return results[0]
+@contextmanager
+def in_background(jobs: Iterable[Callable[[], T]]) -> Iterator[Iterator[T]]:
+    """The results of jobs that one thread works through while the caller does something else."""
+    with _pool(1) as pool:
+        yield map(Future.result, [pool.submit(job) for job in jobs])
