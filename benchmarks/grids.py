@@ -13,7 +13,8 @@ from benchmarks import peers
 from benchmarks.peers import STANDARD_GRID, nested_vmap
 from benchmarks.timing import error, exact, race, sample, table
 from fbljax.numerics.elementary import log
-from fbljax.numerics.lattices import BLOCK, FEWEST_BLOCKS
+from fbljax.sweeps.devices import tile_jit
+from fbljax.sweeps.nodes import PLAIN_GRAIN
 from fbljax.sweeps.threads import run_jobs
 from tests import oracle
 
@@ -127,9 +128,9 @@ def laws() -> None:
 
 def floor() -> None:
     """What no kernel of this design can avoid, each part run tile by tile on every core."""
-    nodes, tiles, shape = FEWEST_BLOCKS * BLOCK, 20, (2000, 100)  # no tile takes fewer nodes
+    nodes, tiles, shape = PLAIN_GRAIN.first, 10, (4000, 100)  # no tile takes fewer nodes
     f, w, x = (jnp.ones(size) for size in ((shape[0], nodes), (nodes, shape[1]), shape))
-    product, logarithm, tile = jax.jit(jnp.matmul), jax.jit(log), np.ones(shape)
+    product, logarithm, tile = tile_jit(jnp.matmul), tile_jit(log), np.ones(shape)
 
     def store() -> None:
         result = np.empty((tiles, *shape))

@@ -7,8 +7,8 @@ import pytest
 from large_sweeps import GRID, Stop, assert_same, python
 
 import fbljax as fbl
-from fbljax.sweeps import run
-from fbljax.sweeps.kernels import compute_tile
+from fbljax.sweeps import recheck, run
+from fbljax.sweeps.devices import compute_tile
 
 FOUR_DEVICES = """
 import jax
@@ -86,6 +86,7 @@ def test_kernels_lower_for_cuda_without_callbacks_and_with_full_precision(name, 
         raise Stop
 
     monkeypatch.setattr(run, "compute_tiles", lower)
+    monkeypatch.setattr(recheck, "compute_points", lambda *_: None)
     with pytest.raises(Stop):
         fbl.sweep(**{"theta": [0, 0.1], "m": 100, "snr_db": [0, 9], "dtype": "float32"} | KERNELS[name])
     [module] = modules

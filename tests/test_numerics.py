@@ -11,7 +11,7 @@ from scipy import special as scipy_special
 
 from fbljax.numerics import elementary, special
 from fbljax.numerics.bessel import log_hyp0f1
-from fbljax.numerics.lattices import BLOCK, Trapezoid, trapezoid_step
+from fbljax.numerics.lattices import Grain, Trapezoid, trapezoid_step
 from fbljax.numerics.roots import Search, find_maximum, find_root, scan_for_maximum
 
 
@@ -60,8 +60,10 @@ def test_values_and_two_derivatives_against_mpmath(ours, exact, points):
 @pytest.mark.parametrize("n", [0.5, 1, 10, 400])
 def test_the_trapezoid_error_falls_exponentially_to_what_its_step_promises(n):
     def error(step):
-        rule = Trapezoid.over(*jnp.array([np.log(n) - 40 / n - 2, -4, np.log(n + 10 * n**0.5 + 40), step]))
-        x, weights = map(np.asarray, rule.block(jnp.int32(0), BLOCK * int(rule.blocks)))
+        rule = Trapezoid.over(
+            *jnp.array([np.log(n) - 40 / n - 2, -4, np.log(n + 10 * n**0.5 + 40), step]), Grain(64, 32)
+        )
+        x, weights = map(np.asarray, rule.block(jnp.int32(0), int(rule.size)))
         return abs(weights @ np.exp(n * x - np.exp(x) - scipy_special.gammaln(n)) - 1)
 
     step = trapezoid_step(jnp.array(float(n)))

@@ -24,7 +24,7 @@ def test_a_second_run_compiles_nothing_and_both_meet_the_promise(tmp_path):
     def run(name):
         command = [sys.executable, "-m", "fbljax", *SWEEP.split(), "--out", tmp_path / name]
         log = subprocess.run(command, env=environment, check=True, capture_output=True, text=True).stderr
-        return fbl.load(tmp_path / name), "compute_tile" in log
+        return fbl.load(tmp_path / name), "tile_results" in log
 
     (first, compiled_first), (second, compiled_second) = run("first.nc"), run("second.nc")
     assert compiled_first and not compiled_second and first.identical(second)

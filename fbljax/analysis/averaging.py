@@ -7,9 +7,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from fbljax.analysis.link import Link
+from fbljax.analysis.quick_average import quick_average
+from fbljax.model.coding import Received
 from fbljax.model.fading import Atoms, Continuous, Discrete
 from fbljax.model.fixed_rate import FixedRate
-from fbljax.model.policies import Optimal, Policy, Threshold
+from fbljax.model.policies import Constant, Optimal, Policy, Threshold
 from fbljax.model.rules import Accurate, GaussLaguerre, laguerre_nodes
 from fbljax.model.schemes import Scheme
 from fbljax.numerics.adaptive import integrate_adaptively
@@ -38,15 +40,13 @@ def atoms_of(link: Link) -> Atoms | None:
     return None
 
 
-def _effort(law: Continuous, scheme: Scheme, policy: Policy, pieces: bool, refinement: int) -> Effort:
+def _effort(law: Continuous, policy: Policy, pieces: bool, refinement: int) -> Effort:
     if isinstance(policy, Optimal):  # dear to evaluate, and promised to 1e-3 only
         effort = Effort(48, 32, 4)
     elif isinstance(policy, Threshold):
-        effort = Effort(96 if law.is_broad() else 144, 32, 4)
+        effort = Effort(96 if law.is_exponential() else 144, 32, 4)
     elif pieces:
-        effort = Effort(96 if law.is_broad() else 192, 32, 3)
-    elif law.is_broad() and scheme.codewords is None:
-        effort = Effort(68, 16, 2, narrow_peaks=False)
+        effort = Effort(96 if law.is_exponential() else 192, 32, 3)
     else:
         effort = Effort(160, 48, 3)
     if refinement == 1:
@@ -93,13 +93,13 @@ def average(f: Partial, link: Link, policy: Policy) -> Scaled:
 
     low = jnp.minimum(outline.low, frozen_policy.flat_below(frozen.scheme) - depth / outline.tail_slope - 3)
     breaks = policy.breaks(link.scheme, lax.stop_gradient(law))
-    effort = _effort(law, link.scheme, policy, bool(breaks), link.rule.refinement)
+    effort = _effort(law, policy, bool(breaks), link.rule.refinement)
     guide = Partial(_tilted, law, policy.cutoff) if isinstance(policy, Optimal) else None
     guide = guide if breaks else Partial(in_single_precision, integrand)
     return integrate(integrand, low, high, breaks, effort, guide)
 
 
-def _either_form(scheme: Scheme, gentle: Array, x: Array, u: Array) -> Scaled:
+def _either_form(scheme: Scheme, gentle: Array, x: Received, u: Array | None = None) -> Scaled:
     mild, steep = scheme.forms(gentle)
     return Scaled(jnp.where(gentle, 0, steep.log_excess(x)), jnp.where(gentle, mild.deficit(x), 1))
 
@@ -134,6 +134,8 @@ def rate_under(link: Link, policy: Policy) -> Array:
         gentle, mean = scheme.form_from_errors(*mean_outcomes(link, policy))
     else:
         gentle = frozen.is_gentle(_typical(link, policy))
-        mean = average(Partial(_either_form, scheme, gentle), link, policy)
+        form = Partial(_either_form, scheme, gentle)
+        quick = link.is_plain and isinstance(policy, Constant) and isinstance(link.rule, Accurate)
+        mean = quick_average(form, link, gentle) if quick else average(form, link, policy)
     shift = jnp.where(gentle, 0, jnp.maximum(mean.exponent, frozen.log_floor()))
     return scheme.effective_rate(gentle, Scaled(shift, mean.factor * jnp.exp(mean.exponent - shift)))

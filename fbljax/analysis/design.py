@@ -79,7 +79,7 @@ def _setting(options: Options, values: Values, root: Solution, feasible: Array) 
 def _surplus_at_theta(
     link: Link, exponent: Array, given: Array | None, log_theta: Array
 ) -> tuple[Array, Array]:
-    return _surplus(link.with_scheme(theta=jnp.exp(log_theta)), exponent, given)
+    return _surplus(link.with_theta(jnp.exp(log_theta)), exponent, given)
 
 
 def max_arrival_at(options: Options, values: Values) -> MaxArrivalRate:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbljax.model.fading import NEPERS_PER_DB, Discrete, Fading
+from fbljax.model.fading import NEPERS_PER_DB, Continuous, Discrete, Fading
 from fbljax.model.fixed_rate import FixedRate
 from fbljax.model.laws import Rayleigh
 from fbljax.model.parameters import PARAMETERS, one_of
@@ -34,8 +34,17 @@ class Link:
     power_function: Any
     power: str = static("constant")
 
-    def with_scheme(self, **changes: Any) -> Self:
-        return replace(self, scheme=replace(self.scheme, **changes))
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the commonest link: one codeword under Rayleigh fading, with no kink or step."""
+        simple = self.scheme.codewords is None and not self.scheme.has_breaks(self.scheme.clip)
+        return simple and isinstance(self.fading, Continuous) and self.fading.is_exponential()
+
+    def with_theta(self, theta: Array) -> Self:
+        return replace(self, scheme=replace(self.scheme, theta=theta))
+
+    def with_setting(self, setting: Array) -> Self:
+        return replace(self, scheme=replace(self.scheme, setting=setting, given=None))
 
 
 @pytree
@@ -66,9 +75,10 @@ class Options:
         """The link at these values. One that a solver is to find may be missing."""
         zero = jnp.zeros_like(values["m"])
         name = self.scheme.parameter
-        setting = self.scheme.setting_of(values[name]) if name in values else zero
+        given = values.get(name) if name else None
+        setting = zero if given is None else self.scheme.setting_of(given)
         theta, codewords = values.get("theta", zero), values.get("codewords") if name else None
-        scheme = self.scheme(theta, values["m"], codewords, setting, self.clip, self.log_term)
+        scheme = self.scheme(theta, values["m"], codewords, setting, self.clip, self.log_term, given)
         log_snr = log(values["snr"]) if "snr" in values else values.get("snr_db", zero) * NEPERS_PER_DB
         fading = self.fading.with_parameters({name: values[name] for name in self.fading_names})
         return Link(scheme, log_snr, fading, self.rule, self.power_function, self.power)

@@ -33,7 +33,7 @@ class OptimalRate(NamedTuple):
 
 
 def _at(link: Link, t: Array) -> Link:
-    return link.with_scheme(setting=link.scheme.setting_at(t))
+    return link.with_setting(link.scheme.setting_at(t))
 
 
 def _rate_under(link: Link, policy: Policy, t: Array) -> Array:

@@ -56,14 +56,14 @@ class OptimalPower(NamedTuple):
 
 
 def _bound_at(link: Link, backoff: Array) -> Array:
-    return dual_bound(link.with_scheme(setting=backoff))
+    return dual_bound(link.with_setting(backoff))
 
 
 def _optimal_power(options: Options, values: Values) -> OptimalPower:
     link, converged = options.link(values), jnp.array(True)
     if "eps" not in values:
         backoff, _, converged = best_setting(link)
-        link = link.with_scheme(setting=backoff)
+        link = link.with_setting(backoff)
     policy = allocate(link)
     assert isinstance(policy, Optimal)
     rate = rate_under(link, policy)

@@ -110,9 +110,9 @@ def _tuned(
     link, setting = options.link(values), values.get(options.scheme.parameter or "", jnp.nan)
     if optimise:
         t = best_setting(link).x
-        link, setting = link.with_scheme(setting=link.scheme.setting_at(t)), link.scheme.value_at(t)
+        link, setting = link.with_setting(link.scheme.setting_at(t)), link.scheme.value_at(t)
     policy = allocate(link)
-    return rate_under(link.with_scheme(theta=theta), policy), link.scheme, policy, setting
+    return rate_under(link.with_theta(theta), policy), link.scheme, policy, setting
 
 
 def tune(options: Options, values: dict[str, Any], optimise: bool) -> Service:

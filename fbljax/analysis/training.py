@@ -65,7 +65,7 @@ def _train(
     link = in_precision(options, values["m"].dtype).link(values)
     backoff = link.scheme.setting if "eps" in values else jnp.full_like(link.log_snr, _FIRST_BACKOFF)
     if family is None:
-        start = link.with_scheme(setting=backoff)
+        start = link.with_setting(backoff)
         function, params = spline_policy(start, tang_zhang(start))
         family = function, Partial(spline_threshold), params
     function, threshold, params = family
@@ -73,7 +73,7 @@ def _train(
 
     def loss(trained: tuple[Any, Array]) -> tuple[Array, Supplied]:
         policy = _within_budget(link, function, threshold, trained[0])
-        return -rate_under(link if "eps" in values else link.with_scheme(setting=trained[1]), policy), policy
+        return -rate_under(link if "eps" in values else link.with_setting(trained[1]), policy), policy
 
     def step(state: tuple, _: None) -> tuple[tuple, Array]:
         trained, memory, best = state

@@ -109,8 +109,8 @@ class Continuous(Fading):
         """The outline down to `depth` e-folds below the peak."""
         raise NotImplementedError
 
-    def is_broad(self) -> bool:
-        """Whether the law is known, at compile time, to need only the lightest quadrature."""
+    def is_exponential(self) -> bool:
+        """Whether the gain is known, at compile time, to be exponential. That needs the fewest nodes."""
         return False
 
     def tails(self, u: Array) -> tuple[Array, Array] | None:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbljax.model.coding import LOWEST_LOG_SNR, capacity
+from fbljax.model.coding import LOWEST_LOG_SNR, Received, capacity
 from fbljax.model.schemes import GENTLE_EXPONENT, Scheme
 from fbljax.numerics.elementary import log, once
 from fbljax.numerics.quadrature import Scaled
@@ -23,7 +23,7 @@ class FixedRate(Scheme):
     lattice: ClassVar[tuple[float, float, int]] = (-10.0, 0.045, 296)
     setting_at = value_at = staticmethod(jnp.exp)
 
-    def backoff(self, x: Array) -> Array:
+    def backoff(self, x: Received) -> Array:
         return self.code.backoff(x, self.setting)
 
     def _delivered(self) -> Array:
@@ -36,13 +36,13 @@ class FixedRate(Scheme):
         factor = self._delivered() * jnp.where(gentle, success, self.a * error.factor)
         return gentle, Scaled(jnp.where(gentle, 0, error.exponent), factor)
 
-    def codeword_deficit(self, x: Array) -> Array:
+    def codeword_deficit(self, x: Received) -> Array:
         return once(q_function(-self.backoff(x))) * self._delivered()
 
     def codeword_log_floor(self) -> Array:
         return -self.decay * self.setting
 
-    def codeword_log_excess(self, x: Array) -> Array:
+    def codeword_log_excess(self, x: Received) -> Array:
         return once(log(jnp.maximum(self.decay * self._delivered(), 1e-15))) + once(log_q(self.backoff(x)))
 
     def codeword_log_marginal(self, x: Array) -> Array:

@@ -48,7 +48,7 @@ class Rayleigh(_Gamma):
     def __init__(self, *, branches: Any = 1) -> None:
         super().__init__(branches=branches)
 
-    def is_broad(self) -> bool:
+    def is_exponential(self) -> bool:
         return not self.parameters
 
     def tails(self, u: Array) -> tuple[Array, Array] | None:

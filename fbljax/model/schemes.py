@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from fbljax.model.coding import Code, capacity
+from fbljax.model.coding import Code, Received, capacity
 from fbljax.numerics.elementary import LN2, log, log1p, log_of_positive, polynomial
 from fbljax.numerics.quadrature import NOTHING, Scaled
 from fbljax.numerics.roots import Search, find_root
@@ -36,6 +36,7 @@ class Scheme:
     setting: Array
     clip: bool = static(False)
     log_term: bool = static(False)
+    given: Array | None = None  # the public parameter that `setting` was made from, if any
 
     parameter: ClassVar[str | None] = None  # the public name of the free choice
     lattice: ClassVar[tuple[float, float, int]]  # first t, step and count of a lattice that resolves Ψ(t)
@@ -53,14 +54,14 @@ class Scheme:
         """theta·m/L: one decoded codeword multiplies ψ by exp(−decay·r)."""
         return self.theta * self.code.length
 
-    def codeword_deficit(self, x: Array) -> Array:
+    def codeword_deficit(self, x: Received) -> Array:
         """(1 − ψ₁)/decay, for the ψ₁ of one codeword."""
         raise NotImplementedError
 
     def codeword_log_floor(self) -> Array:
         raise NotImplementedError
 
-    def codeword_log_excess(self, x: Array) -> Array:
+    def codeword_log_excess(self, x: Received) -> Array:
         raise NotImplementedError
 
     def is_gentle(self, x: Array) -> Array:
@@ -76,6 +77,13 @@ class Scheme:
         return (
             self.log_peak() + self.a * jnp.maximum(self.code.bonus, 0) if self.log_term else self.log_peak()
         )
+
+    def crest(self, tilt: Array) -> Array:
+        """The g at which the excess times (1 + g)^−tilt is largest, for one codeword with no breaks.
+
+        Away from it the excess must fall at least as fast as (1 + g)^(−a/ln 2) does from g = 0.
+        """
+        return jnp.zeros_like(self.a)
 
     def flat_below(self) -> Array:
         """The x below which ψ has no more features."""
@@ -126,7 +134,7 @@ class Scheme:
         assert self.codewords is not None
         return exprel(self.codewords * log_base) / exprel(log_base)
 
-    def deficit(self, x: Array) -> Array:
+    def deficit(self, x: Received) -> Array:
         single = self.codeword_deficit(x)
         if self.codewords is None:
             return single
@@ -135,7 +143,7 @@ class Scheme:
     def log_floor(self) -> Array:
         return self.codeword_log_floor() * (1 if self.codewords is None else self.codewords)
 
-    def log_excess(self, x: Array) -> Array:
+    def log_excess(self, x: Received) -> Array:
         single = self.codeword_log_excess(x)
         if self.codewords is None:
             return single
@@ -195,14 +203,14 @@ class Scheme:
 class Ideal(Scheme):
     """Shannon capacity with no errors."""
 
-    def codeword_deficit(self, x: Array) -> Array:
+    def codeword_deficit(self, x: Received) -> Array:
         rate = capacity(x)
         return rate * exprel(-self.decay * rate)
 
     def codeword_log_floor(self) -> Array:
         return jnp.full_like(self.a, NOTHING)
 
-    def codeword_log_excess(self, x: Array) -> Array:
+    def codeword_log_excess(self, x: Received) -> Array:
         return -self.decay * capacity(x)
 
     def is_gentle(self, x: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from fbljax.model.coding import LOWEST_LOG_SNR
+from fbljax.model.coding import LOWEST_LOG_SNR, Received
 from fbljax.model.schemes import GENTLE_EXPONENT, Scheme
 from fbljax.numerics.elementary import LN2, log, log1p, once
 from fbljax.numerics.roots import Search, derivative, find_root
@@ -22,22 +22,28 @@ class VariableRate(Scheme):
 
     parameter: ClassVar[str | None] = "eps"
     lattice: ClassVar[tuple[float, float, int]] = (-2.0, 0.125, 88)
-    setting_of = staticmethod(q_inverse)
     value_at = staticmethod(q_function)
 
-    def rate(self, x: Array) -> Array:
+    @staticmethod
+    def setting_of(value: Array) -> Array:
+        return once(q_inverse(value))
+
+    def rate(self, x: Received) -> Array:
         rate = self.code.rate(x, self.setting)
         return jnp.maximum(rate, 0) if self.clip else rate
 
-    def codeword_deficit(self, x: Array) -> Array:
+    def _success(self) -> Array:
+        return q_function(-self.setting) if self.given is None else 1 - self.given
+
+    def codeword_deficit(self, x: Received) -> Array:
         rate = self.rate(x)
-        return once(q_function(-self.setting)) * rate * exprel(-self.decay * rate)
+        return once(self._success()) * rate * exprel(-self.decay * rate)
 
     def codeword_log_floor(self) -> Array:
-        return once(log_q(self.setting))
+        return once(log_q(self.setting) if self.given is None else log(self.given))
 
-    def codeword_log_excess(self, x: Array) -> Array:
-        return once(log(q_function(-self.setting))) - self.decay * self.rate(x)
+    def codeword_log_excess(self, x: Received) -> Array:
+        return once(log(self._success())) - self.decay * self.rate(x)
 
     def codeword_log_marginal(self, x: Array) -> Array:
         return self.codeword_log_excess(x) + log(derivative(self.rate, x))
@@ -49,10 +55,13 @@ class VariableRate(Scheme):
         return Search(zero, 0.05, zero, 1e3)
 
     def is_gentle(self, x: Array) -> Array:
-        return (self.a * self.rate(x) < GENTLE_EXPONENT) & (self.log_peak() < GENTLE_EXPONENT)
+        return (self.a * self.rate(x) < GENTLE_EXPONENT) & (self.rise() < GENTLE_EXPONENT)
 
     def log_peak(self) -> Array:
         return self.a * jnp.maximum(-self.rate(self.code.worst_log_snr(self.setting)), 0)
+
+    def crest(self, tilt: Array) -> Array:
+        return self.code.worst_snr(self.setting * self.a / (self.a + tilt * LN2))
 
     def flat_below(self) -> Array:
         # ln ψ starts as ±sqrt(2·g/length)·a·backoff/ln 2. A square root is a mild feature, so it counts less.

@@ -56,7 +56,7 @@ _EXP = [1.0, *_economised([1 / math.factorial(n + 1) for n in range(16)], -0.347
 
 
 def _worth_vectorising(x: Array) -> bool:
-    return jnp.result_type(x) == jnp.float64 and jnp.shape(x)[-1:] > (1,)
+    return jnp.result_type(x) == jnp.float64 and jnp.size(x) > 1
 
 
 @jax.custom_jvp
@@ -95,7 +95,9 @@ def log1p(x: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def _exp(x: Array) -> Array:
-    x = jnp.clip(x, -709.0, 710.0)  # here the power of two is 0 or inf
+    # At these limits the power of two is 0 or inf. `clip` takes three times the instructions.
+    x = jnp.where(x < -709, -709.0, x)
+    x = jnp.where(x > 710, 710.0, x)
     power = jnp.floor(x * (1 / LN2) + 0.5)
     bits = lax.shift_left(lax.bitcast_convert_type(power + _PLANTER, jnp.int64), jnp.int64(52))
     return polynomial(x - power * _LN2_HEAD - power * _LN2_TAIL, _EXP) * lax.bitcast_convert_type(

@@ -12,9 +12,19 @@ from fbljax.numerics.elementary import log1p
 from fbljax.numerics.quadrature import gauss_legendre
 from fbljax.numerics.special import by_precision
 
-BLOCK, FEWEST_BLOCKS = 32, 2
 _PANEL = 16
 _FREQUENCY = (13.0, 6.8)  # a gamma law of shape n has frequencies up to 13 + 6.8·sqrt(n) in its logarithm
+
+
+class Grain(NamedTuple):
+    """Nodes are taken `first` at once, then `more` at a time. For panels, both are multiples of 16."""
+
+    first: int
+    more: int
+
+    def cover(self, needed: Array) -> Array:
+        extra = jnp.ceil(jnp.maximum(needed - self.first, 0) / self.more)
+        return (self.first + self.more * extra).astype(jnp.int32)
 
 
 def trapezoid_step(sharpness: Array) -> Array:
@@ -37,15 +47,16 @@ class Trapezoid(NamedTuple):
     first: Array
     step: Array
     knee: Array
-    blocks: Array
+    size: Array
 
     @classmethod
-    def over(cls, low: Array, knee: Array, high: Array, step: Array) -> "Trapezoid":
+    def over(cls, low: Array, knee: Array, high: Array, step: Array, grain: Grain) -> "Trapezoid":
+        """The step shrinks until the nodes fill their last block."""
         high = jnp.maximum(high, low + step)
         first = jnp.maximum(low, knee - log1p(jnp.maximum(knee - low, 0)))
         last = jnp.maximum(high, knee) + jnp.exp(jnp.minimum(knee - high, 0))
-        blocks = jnp.maximum(jnp.ceil(((last - first) / step + 1) / BLOCK), FEWEST_BLOCKS)
-        return cls(first, (last - first) / (blocks * BLOCK - 1), knee, blocks.astype(jnp.int32))
+        size = grain.cover((last - first) / step + 1)
+        return cls(first, (last - first) / (size - 1).astype(step.dtype), knee, size)
 
     def block(self, start: Array, count: int) -> tuple[Array, Array]:
         t = self.first + self.step * (start + jnp.arange(count, dtype=jnp.int32)).astype(self.step.dtype)
@@ -59,7 +70,7 @@ class Panels(NamedTuple):
     starts: Array
     widths: Array
     ends: Array  # how many panels there are up to the end of each piece
-    blocks: Array
+    size: Array
 
     @classmethod
     def over(cls, low: Array, knee: Array, high: Array, step: Array, edges: list[Array]) -> "Panels":
@@ -70,7 +81,7 @@ class Panels(NamedTuple):
         widest = 9 * step * jnp.where(points[1:] <= knee, jnp.where(points[1:] <= knee - 6, 10, 2), 1)
         counts = jnp.ceil(lengths / widest)
         ends = jnp.cumsum(counts).astype(jnp.int32)
-        return cls(starts, lengths / jnp.maximum(counts, 1), ends, -(-ends[-1] * _PANEL // BLOCK))
+        return cls(starts, lengths / jnp.maximum(counts, 1), ends, ends[-1] * _PANEL)
 
     def block(self, start: Array, count: int) -> tuple[Array, Array]:
         nodes, weights = (jnp.asarray(part, self.starts.dtype) for part in gauss_legendre(_PANEL))

@@ -38,7 +38,6 @@ class Effort(NamedTuple):
     nodes: int
     scan: int
     passes: int
-    narrow_peaks: bool = True  # whether one may stand beside another peak
 
 
 _EVEN_SHARE = 0.55  # of a window, what evenly spaced nodes would span; found by trial
@@ -109,8 +108,7 @@ def _window(f: Partial, low: Array, high: Array, effort: Effort) -> tuple[Array,
         x, step = ends[0] + (ends[1] - ends[0]) * centres, (ends[1] - ends[0]) / effort.scan
         exponent, factor = f(x)
         size = exponent + log(jnp.abs(factor))
-        hope = _with_hidden_peaks(size) if effort.narrow_peaks else size
-        matters = ~(hope < size.max() - negligible_depth(x))
+        matters = ~(_with_hidden_peaks(size) < size.max() - negligible_depth(x))
         first = jnp.min(before, where=matters, initial=effort.scan).astype(x.dtype)
         last = jnp.max(after, where=matters, initial=0).astype(x.dtype)
         peak = jnp.max(before + after, where=size == size.max(), initial=0).astype(x.dtype) / 2

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbljax.numerics.lattices import BLOCK
 from fbljax.numerics.tables import lagrange_coefficients
 
 _ORDER = 16
@@ -64,7 +63,7 @@ def smooth(points: np.ndarray, weights: np.ndarray, exact: bool) -> Smoothed:
 def shifted_lattice(
     sample: Smoothed, shifts: Array, slope: Array, limit: Array
 ) -> tuple[Callable[[Array, int], tuple[Array, Array]], Array]:
-    """Blocks of nodes with a column of weights for each shift, and how many blocks there are.
+    """Blocks of nodes with a column of weights for each shift, and how many nodes there are.
 
     The functions to be averaged have logarithmic slopes up to `slope` and vanish above `limit`. The count is
     huge if no step is fine enough. The first node is −inf.
@@ -75,7 +74,7 @@ def shifted_lattice(
     least, most = lax.stop_gradient((shifts.min(), shifts.max()))
     first = least + sample.low - (_ORDER - 1) * step
     last = jnp.minimum(most + sample.high + _ORDER * step, limit)
-    blocks = jnp.maximum(jnp.ceil(((last - first) / step + 1) / BLOCK), 1).astype(jnp.int32)
+    size = jnp.ceil((last - first) / step + 1).astype(jnp.int32)
     fits = (level < steps.size) & ((sample.high - sample.low) / step + _ORDER + 1 < _LENGTH)
 
     place = (shifts - least) / step
@@ -93,4 +92,4 @@ def shifted_lattice(
         x = jnp.where(node == 0, -jnp.inf, first + step * node.astype(step.dtype))
         return x, jnp.where(node[:, None] == 0, sample.mass_at_infinity, weights)
 
-    return block, jnp.where(fits, blocks, _TOO_MANY)
+    return block, jnp.where(fits, size, _TOO_MANY)

@@ -9,21 +9,25 @@ from jax.sharding import Mesh, PartitionSpec
 
 from fbljax.analysis.link import Options
 from fbljax.numerics import compiled
-from fbljax.sweeps.kernels import Results, Tile, compute_tile
+from fbljax.sweeps.kernels import Results, Tile, tile_results
 from fbljax.sweeps.spec import Task
 
 Arrays = dict[str, np.ndarray]
 
+# We give each core a tile. Left alone, XLA would also split every loop of a tile among the cores.
+tile_jit = partial(jax.jit, compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
+compute_tile = tile_jit(tile_results, static_argnames=("task", "product"))
 
-@partial(jax.jit, static_argnames=("task", "product", "mesh"))
+
+@partial(tile_jit, static_argnames=("task", "product", "mesh"))
 def compute_stack(options: Options, stack: Tile, task: Task, product: bool, mesh: Mesh) -> Results:
-    """`compute_tile` along a leading axis with an entry for each device.
+    """`tile_results` along a leading axis with an entry for each device.
 
     A device gets a whole tile, so it picks the nodes that one device alone would, and none waits for another.
     """
 
     def one(options: Options, stack: Tile) -> Results:
-        results = compute_tile(options, jax.tree.map(lambda x: x[0], stack), task, product)
+        results = tile_results(options, jax.tree.map(lambda x: x[0], stack), task, product)
         return {name: y[None] for name, y in results.items()}
 
     split = PartitionSpec(*mesh.axis_names)

@@ -8,7 +8,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fbljax.analysis.design import max_arrival_at
 from fbljax.analysis.link import Options, Values, in_precision
@@ -20,8 +20,6 @@ from fbljax.sweeps.spec import Task
 
 Tile = tuple[Values, Values, Values]
 Results = dict[str, Array]
-
-_STRIP = 512
 
 
 def _results(task: Task, product: bool, options: Options, values: Values) -> Results:
@@ -63,24 +61,14 @@ def _across(f: Callable[[Values], Results], group: Values) -> Results:
     return jax.tree.map(lambda y: y[None], f({name: value[0] for name, value in group.items()}))
 
 
-def _in_strips(f: Callable[[Values], Results], rows: Values, channel: Values) -> Results:
-    """`f` of a column of rows. On a CPU, a strip at a time: it stays in cache, and needs fewer nodes."""
-    length, width = (next(iter(side.values())).size for side in (rows, channel))
-    if length <= _STRIP or width == 1 or jax.default_backend() != "cpu":
-        return f({name: x[:, None] for name, x in rows.items()})
-    strips = {
-        name: jnp.pad(x, (0, -length % _STRIP), "edge").reshape(-1, _STRIP, 1) for name, x in rows.items()
-    }
-    return {name: y.reshape(-1, width)[:length] for name, y in lax.map(f, strips).items()}
-
-
-@partial(jax.jit, static_argnames=("task", "product"))
-def compute_tile(options: Options, tile: Tile, task: Task, product: bool) -> Results:
+def tile_results(options: Options, tile: Tile, task: Task, product: bool) -> Results:
     """Every result over a tile, by matrix products or point by point."""
     batch, rows, columns = tile
     options = in_precision(options, (batch | rows | columns)["m"].dtype)
     at = partial(_with_gradient, task, partial(_results, task, product, options))
     if product:
-        channel = {name: x[None] for name, x in columns.items()}
-        return _across(lambda b: _in_strips(lambda r: at(b | r | channel), rows, channel), batch)
+        plane = {name: x[:, None] for name, x in rows.items()} | {
+            name: x[None] for name, x in columns.items()
+        }
+        return _across(lambda b: at(b | plane), batch)
     return _across(lambda b: _across(lambda r: _across(lambda c: at(b | r | c), columns), rows), batch)

@@ -1,6 +1,7 @@
 """The nodes in received SNR that a whole tile shares, and the matrix W of their weights."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -12,30 +13,40 @@ from fbljax.model.empirical import Empirical
 from fbljax.model.fading import Continuous
 from fbljax.model.schemes import Scheme
 from fbljax.numerics.elementary import LN2, exp, log, log1p, once
-from fbljax.numerics.lattices import Panels, Trapezoid, trapezoid_step
+from fbljax.numerics.lattices import Grain, Panels, Trapezoid, trapezoid_step
 from fbljax.numerics.quadrature import negligible_depth
 from fbljax.numerics.smoothing import shifted_lattice
 
+PLAIN_GRAIN = Grain(72, 32)
 _DEEPEST = 700.0
 
 
 class SharedNodes(NamedTuple):
     block: Callable[[Array, int], tuple[Array, Array]]  # (start, count) to nodes and their rows of W
-    blocks: Array
+    size: Array
+    grain: Grain
     whole: Array  # the columns that have all their probability on the nodes
 
 
-def _rule(
-    scheme: Scheme, law: Continuous, log_snr: Array, settled: Array
-) -> tuple[Trapezoid | Panels, Array]:
+def _grain(link: Link) -> Grain:
+    """A first block that serves most tiles: each further one is another pass over the result."""
+    if link.scheme.has_breaks(link.scheme.clip):
+        return Grain(64, 32)
+    if link.log_snr.size == 1:  # nothing shares F, so it is better never stored
+        return Grain(0, 4)
+    return PLAIN_GRAIN if link.is_plain else Grain(96, 32)
+
+
+def _rule(link: Link, settled: Array) -> tuple[Trapezoid | Panels, Array]:
+    scheme, law, log_snr = link.scheme, link.fading, link.log_snr
+    assert isinstance(law, Continuous)
     depth, height = negligible_depth(log_snr), scheme.rise().max()
     # Ψ is at least the floor and ψ at most the peak, which bounds how deep a fade can matter.
     reach = jnp.minimum(depth + jnp.max(scheme.log_peak() - scheme.log_floor()), _DEEPEST)
     bulk, deep, upper = (law.outline(d) for d in (jnp.full_like(reach, depth), reach, depth + height))
-    knee = (
-        jnp.minimum(scheme.flat_below().min(), (log_snr + bulk.knee - log1p(bulk.sharpness) / 2).min()) - 1.2
-    )
-    low = jnp.minimum((log_snr + bulk.low).min(), knee - depth / bulk.tail_slope.min())
+    flat = jnp.minimum(scheme.flat_below().min(), (log_snr + bulk.knee - log1p(bulk.sharpness) / 2).min())
+    knee = flat + (0.3 if link.is_plain else -1.2)  # by trial
+    low = jnp.minimum((log_snr + bulk.low).min(), flat - 1.2 - depth / bulk.tail_slope.min())
     low = jnp.maximum(low, (log_snr + deep.low).min())
     high = jnp.minimum((log_snr + upper.high).max(), settled)
     whole = log_snr + bulk.high <= high
@@ -46,16 +57,16 @@ def _rule(
     step = trapezoid_step(n + 0.6 * (height + jnp.sqrt(height * (height + 4 * n))) / 4)
     if scheme.has_breaks(scheme.clip):
         return Panels.over(low, knee, high, step, scheme.panel_edges(n)), whole
-    return Trapezoid.over(low, knee, high, step), whole
+    return Trapezoid.over(low, knee, high, step, _grain(link)), whole
 
 
-def _for_samples(scheme: Scheme, law: Empirical, log_snr: Array, settled: Array) -> SharedNodes:
+def _for_samples(scheme: Scheme, law: Empirical, log_snr: Array, settled: Array, grain: Grain) -> SharedNodes:
     """ψ is interpolated between the nodes, so their spacing follows its steepest slope that matters."""
     beta, height = scheme.a / LN2, scheme.rise()
     falling = jnp.minimum(beta, law.smoothed().slope_under(log(beta) + lax.stop_gradient(log_snr).max()))
     falling = jnp.minimum(falling, scheme.log_peak() - scheme.log_floor() + 5)
     slope = jnp.max(jnp.maximum(falling - 3.5, 3.3) + height / 3 + jnp.sqrt(height))
-    return SharedNodes(*shifted_lattice(law.smoothed(), log_snr, slope, settled), jnp.array(False))
+    return SharedNodes(*shifted_lattice(law.smoothed(), log_snr, slope, settled), grain, jnp.array(False))
 
 
 def _weighted(rule: Trapezoid | Panels, link: Link, whole: Array) -> SharedNodes:
@@ -65,7 +76,7 @@ def _weighted(rule: Trapezoid | Panels, link: Link, whole: Array) -> SharedNodes
         log_density = link.fading.log_density_at(x - link.log_snr, jnp.exp(x) * jnp.exp(-link.log_snr))
         return x[:, 0], widths * exp(log_density)
 
-    return SharedNodes(block, rule.blocks, whole)
+    return SharedNodes(block, rule.size, _grain(link), whole)
 
 
 def corners(scheme: Scheme) -> Scheme:
@@ -83,9 +94,8 @@ def shared_nodes(link: Link, whole_law: Array) -> SharedNodes:
     scheme, (law, log_snr) = corners(link.scheme), lax.stop_gradient((link.fading, link.log_snr))
     settled = jnp.where(whole_law, jnp.inf, scheme.settled_above(negligible_depth(log_snr)).max())
     if isinstance(law, Empirical):
-        return _for_samples(scheme, law, link.log_snr, settled)
-    assert isinstance(law, Continuous)
-    rule, whole = _rule(scheme, law, log_snr, settled)
+        return _for_samples(scheme, law, link.log_snr, settled, _grain(link))
+    rule, whole = _rule(replace(link, scheme=scheme, fading=law, log_snr=log_snr), settled)
     return _weighted(rule, link, whole)
 
 

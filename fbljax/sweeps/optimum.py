@@ -19,9 +19,7 @@ def optimum_over_tile(link: Link) -> tuple[Array, Array, Array]:
     like = jnp.zeros(jnp.broadcast_shapes(scheme.a.shape, link.log_snr.shape), link.log_snr.dtype)
 
     def rate_at(index: Array) -> Array:
-        return rate_over_tile(
-            link.with_scheme(setting=scheme.setting_at(first + step * index.astype(like.dtype)))
-        )
+        return rate_over_tile(link.with_setting(scheme.setting_at(first + step * index.astype(like.dtype))))
 
     index, rates = tabulate_summits(rate_at, like, capacity, start)
     # Interpolate (1 − Ψ/Ψ₀)/a. It is an entire function of the setting, while R_E has a sharp corner.

@@ -23,7 +23,7 @@ Shape = tuple[int, int, int]
 Box = tuple[slice, slice, slice]
 
 _SCHEME = ("theta", "m", "eps", "rate", "codewords")
-_MOST_ROWS, _MOST_COLUMNS = 8192, 8192
+_MOST_ROWS, _MOST_COLUMNS = 16384, 8192
 _TILES_IN_A_CHUNK = 8
 
 

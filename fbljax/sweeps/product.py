@@ -6,7 +6,7 @@ cannot serve comes out as NaN, and the caller computes it on its own.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -17,60 +17,35 @@ from fbljax.model.fading import Continuous
 from fbljax.model.fixed_rate import FixedRate
 from fbljax.model.schemes import Scheme
 from fbljax.numerics.elementary import exp, once
-from fbljax.numerics.lattices import BLOCK, FEWEST_BLOCKS
 from fbljax.numerics.quadrature import Scaled
 from fbljax.numerics.special import by_precision, q_function
 from fbljax.sweeps.nodes import SharedNodes, corners, nodes_across_step, shared_nodes
 
-_MOST_BLOCKS = 2048 // BLOCK
+_MOST_NODES = 2048
+_FEW_NODES = 4  # so few are summed term by term, which XLA fuses with F
 
 
-def _means(link: Link, nodes: SharedNodes, forms: Callable[[Array], Array]) -> Array:
+def _means(nodes: SharedNodes, forms: Callable[[Array], Array]) -> Array:
     """F @ W, where `forms` gives the columns of F at some nodes. NaN if too many nodes are needed."""
+    (first, more), served = nodes.grain, nodes.size <= _MOST_NODES
 
-    def product(x: Array, weights: Array) -> tuple[Array, Array]:
-        return jnp.matmul(forms(x), weights, precision="highest"), weights.sum(0)
+    def product(start: Array, count: int) -> tuple[Array, Array]:
+        x, weights = nodes.block(start, count)
+        f = forms(x)
+        if count > _FEW_NODES:
+            return jnp.matmul(f, weights, precision="highest"), weights.sum(0)
+        return reduce(jnp.add, (f[:, j, None] * weights[j] for j in range(count))), weights.sum(0)
 
     def add_block(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jax.tree.map(jnp.add, sums, product(*nodes.block(index * BLOCK, BLOCK)))
+        return jax.tree.map(jnp.add, sums, product(first + index * more, more))
 
-    # Most tiles need few blocks. Taking the first ones together spares passes over the result.
-    served = nodes.blocks <= _MOST_BLOCKS
-    first = product(*nodes.block(jnp.int32(0), FEWEST_BLOCKS * BLOCK))
+    sums = product(jnp.int32(0), first or more)
+    blocks = jnp.where(served, -((first - nodes.size) // more), 0)
     total, mass = lax.fori_loop(
-        jnp.int32(FEWEST_BLOCKS), jnp.where(served, nodes.blocks, 0), add_block, first
+        jnp.int32(0), blocks, add_block, sums if first else jax.tree.map(jnp.zeros_like, sums)
     )
     # Weights that sum to exactly one keep the digits of 1 − Ψ.
     return total * (jnp.where(served, 1, jnp.nan) / jnp.where(nodes.whole, mass, 1))
-
-
-def _mean_form(link: Link) -> tuple[Array, Array]:
-    scheme = link.scheme
-    gentle = lax.stop_gradient(scheme.a) < by_precision(scheme.a, 0.02, 0.25)
-    mild, steep = scheme.forms(gentle)
-
-    def excess(x: Array) -> Array:
-        return exp(steep.log_excess(x))
-
-    def either_form(x: Array) -> Array:
-        return jnp.where(gentle, mild.deficit(x), excess(x))
-
-    forms = partial(lax.cond, gentle.any(), either_form, excess)
-    return gentle, _means(link, shared_nodes(link, whole_law=gentle.any()), forms)
-
-
-def _mean_form_from_errors(link: Link, scheme: FixedRate) -> tuple[Array, Array]:
-    """One codeword at a fixed rate: F has just two rows, whatever the number of thetas."""
-    signs = jnp.array([[1], [-1]], link.log_snr.dtype)
-    assert isinstance(link.fading, Continuous)
-    below, above = (link.fading.tails(x - link.log_snr) for x in scheme.breaks())
-    if below and above and not scheme.log_term:
-        nodes, certain = nodes_across_step(link), jnp.concatenate([below[0], above[1]])
-    else:
-        nodes, certain = shared_nodes(link, whole_law=jnp.array(True)), jnp.zeros_like(signs)
-    error, success = once(certain + _means(link, nodes, lambda x: q_function(signs * scheme.backoff(x))))
-    gentle, mean = scheme.form_from_errors(Scaled(jnp.zeros_like(error), error), success)
-    return gentle, mean.factor
 
 
 def _rate(scheme: Scheme, gentle: Array, form: Array) -> Array:
@@ -81,9 +56,44 @@ def _rate(scheme: Scheme, gentle: Array, form: Array) -> Array:
     return jnp.where((psi > least) & (psi < jnp.inf), scheme.effective_rate(gentle, mean), jnp.nan)
 
 
+def _rate_from_forms(link: Link) -> Array:
+    """Most tiles have no gentle row, and skip that form's work."""
+    scheme = link.scheme
+    gentle = lax.stop_gradient(scheme.a) < by_precision(scheme.a, 0.02, 0.25)
+    mild, steep = scheme.forms(gentle)
+
+    def excess(x: Array) -> Array:
+        return exp(steep.log_excess(x))
+
+    def either_form(x: Array) -> Array:
+        return jnp.where(gentle, mild.deficit(x), excess(x))
+
+    def general() -> Array:
+        return _rate(scheme, gentle, _means(nodes, either_form))
+
+    nodes = shared_nodes(link, whole_law=gentle.any())
+    if scheme.has_breaks(scheme.clip):  # such tiles come in batches, under which both branches would run
+        return general()
+    return lax.cond(gentle.any(), general, lambda: _rate(scheme, jnp.array(False), _means(nodes, excess)))
+
+
+def _rate_from_errors(link: Link, scheme: FixedRate) -> Array:
+    """One codeword at a fixed rate: F has just two rows, whatever the number of thetas."""
+    signs = jnp.array([[1], [-1]], link.log_snr.dtype)
+    assert isinstance(link.fading, Continuous)
+    below, above = (link.fading.tails(x - link.log_snr) for x in scheme.breaks())
+    if below and above and not scheme.log_term:
+        nodes, certain = nodes_across_step(link), jnp.concatenate([below[0], above[1]])
+    else:
+        nodes, certain = shared_nodes(link, whole_law=jnp.array(True)), jnp.zeros_like(signs)
+    error, success = once(certain + _means(nodes, lambda x: q_function(signs * scheme.backoff(x))))
+    gentle, mean = scheme.form_from_errors(Scaled(jnp.zeros_like(error), error), success)
+    return _rate(scheme, gentle, mean.factor)
+
+
 def rate_over_tile(link: Link) -> Array:
     """R_E for a link whose scheme holds columns of values, shape (rows, 1), and whose channel a row."""
     scheme = link.scheme
     if isinstance(scheme, FixedRate) and scheme.codewords is None:
-        return _rate(scheme, *_mean_form_from_errors(link, scheme))
-    return _rate(scheme, *_mean_form(link))
+        return _rate_from_errors(link, scheme)
+    return _rate_from_forms(link)

@@ -19,6 +19,7 @@ from fbljax.sweeps.store import Tally
 from fbljax.sweeps.threads import run_jobs
 
 _NEGATIVE = {8: -1e-11, 4: -1e-5}  # by item size; anything nearer zero is within the promised accuracy of it
+_TALL = 4096
 
 
 def compute_points(options: Options, values: Arrays, task: Task, dtype: np.dtype, batch: int) -> Arrays:
@@ -63,8 +64,11 @@ def tile_jobs(plan: Plan, chunk: Chunk, out: Arrays) -> Iterator[Callable[[], Ta
     spec, method = plan.spec, plan.methods[chunk.variant]
     options = spec.variants[chunk.variant].options
     axes = [sum(spec.numbers[name].ndim for name in group) for group in plan.groups]
+    need = plan.tile_shape(chunk.variant)
+    if need[2] == 1 and need[1] >= _TALL:  # a lone column has a faster kernel, worth compiling here
+        axes[2] = 0
     kernel = (jax.tree.structure(options), plan.groups, *map(bool, axes), spec.task, method, spec.dtype)
-    shape = padded_shape(kernel, plan.tile_shape(chunk.variant), axes, method)
+    shape = padded_shape(kernel, need, axes, method)
 
     is_cut = any(side < length for side, length in zip(shape, plan.flat_shape(plan.extents), strict=True))
     devices = jax.local_device_count() if is_cut else 1

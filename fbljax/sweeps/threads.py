@@ -61,7 +61,8 @@ def run_jobs(
     """Run the jobs on a thread a core: XLA spreads a tile as small as ours poorly over the cores itself.
 
     The calling thread only waits and receives, so it answers Ctrl-C at once, which it could not do inside
-    the compiler. `stop` is set after an error, for long jobs to watch. `spare` threads cover jobs that also wait.
+    the compiler. `stop` is set after an error, for long jobs to watch. `spare` threads cover jobs that
+    also wait.
     """
     threads = min(usable_cores() + spare, _MOST_THREADS)
     with _pool(threads, stop) as pool, closing(bounded_map(pool.submit, jobs, 4 * threads)) as results:
