@@ -5,9 +5,11 @@ import shutil
 import sys
 import tracemalloc
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -17,7 +19,10 @@ from large_sweeps import CHUNKS, GRID, Stop, assert_same, cut, marks, snapshot, 
 import fbljax as fbl
 from fbljax.cli.main import main
 from fbljax.cli.table import table
+from fbljax.numerics.functions import user_function
 from fbljax.sweeps import streaming, study
+from fbljax.sweeps.identity import differences, identify
+from fbljax.sweeps.spec import specify
 from fbljax.sweeps.store import Store
 
 FIXTURE = Path(__file__).parent / "data" / "version1.zarr"
@@ -174,6 +179,24 @@ def test_data_and_functions_are_known_by_their_content(path, name, make):
     interrupt(path, **make(0.1))
     with pytest.raises(ValueError, match=f"different sweep: {name} is"):
         fbl.sweep(**GRID | make(0.2), store=path)
+
+
+def test_arrays_inside_a_compiled_function_are_part_of_its_identity():
+    numbers = dict.fromkeys(["delay", "violation", "snr", "eps", "rate"]) | {"codewords": 1} | GRID
+    choices = {"fading": None, "power": "constant", "clip": False, "log_term": False, "rule": None}
+    spec = specify(numbers, choices, ideal=True, gradient=())
+    [variant] = spec.variants
+
+    def identity(last):
+        table = np.array([1, 2, last])
+        power = user_function("power", jax.jit(lambda z: jnp.interp(z, np.arange(3.0), table)))
+        options = replace(variant.options, power_function=power)
+        return identify(replace(spec, variants=[variant._replace(options=options)]))
+
+    assert differences(identity(3.0), identity(3.0)) == []
+    assert [text[:16] for text in differences(identity(3.0), identity(4.0))] == ["function data is"]
+    without_entry = {name: value for name, value in identity(3.0).items() if name != "function data"}
+    assert differences(without_entry, identity(3.0)) == []
 
 
 def test_what_is_not_our_store_is_refused(path):

@@ -1,10 +1,12 @@
 """A specification as plain JSON values, and what differs between two of them."""
 
 import hashlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from fbljax.model.empirical import Empirical
 from fbljax.model.fading import Fading
@@ -13,6 +15,7 @@ from fbljax.sweeps.dataset import describe_sweep
 from fbljax.sweeps.spec import Spec
 
 _MOST_VALUES = 10_000  # a longer axis is known by its digest; its values are in its coordinate
+_TABLES = "function data"  # optional in format version 1
 
 
 def _digest(array: Any) -> str:
@@ -25,9 +28,31 @@ def _values(axis: np.ndarray) -> Any:
     return f"{axis.size:,} values from {axis[0]} to {axis[-1]} with digest {_digest(axis)}"
 
 
-def _functions(tree: Any) -> list[str]:
+def _functions(tree: Any) -> list[UserFunction]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, UserFunction))
-    return [f"fingerprint {node.fingerprint}" for node in nodes if isinstance(node, UserFunction)]
+    return [node for node in nodes if isinstance(node, UserFunction)]
+
+
+def _constants(part: Any) -> Iterator[Any]:
+    """The arrays that a traced computation holds, at any depth."""
+    if isinstance(part, ClosedJaxpr):
+        yield from part.consts
+    if isinstance(part, ClosedJaxpr | Jaxpr):
+        for inner in jax.tree.leaves([equation.params for equation in part.eqns]):
+            yield from _constants(inner)
+
+
+def _bytes(array: Any) -> bytes:
+    is_key = isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
+
+
+def _tables(function: UserFunction) -> list[str]:
+    """A fingerprint misses the arrays that are held inside `jax.jit`, such as a table to interpolate."""
+    with jax.enable_x64():
+        traced = jax.make_jaxpr(lambda x: function(x))(np.float64(1))
+    data = b"".join(map(_bytes, _constants(traced)))
+    return [f"digest {hashlib.sha256(data).hexdigest()[:16]}"] if data else []
 
 
 def _trace(law: Fading) -> list[str]:
@@ -45,11 +70,13 @@ def identify(spec: Spec) -> dict[str, Any]:
     if task.optimise:
         identity[str(task.scheme.parameter)] = "optimal"
     laws = {id(option.fading.data): option.fading for option in options}.values()
+    densities, policies = _functions(list(laws)), _functions([option.power_function for option in options])
     found = {
         "gradient": sorted(task.gradient),
         "trace": [digest for law in laws for digest in _trace(law)],
-        "fading density": _functions(list(laws)),
-        "power function": _functions([option.power_function for option in options]),
+        "fading density": [f"fingerprint {function.fingerprint}" for function in densities],
+        "power function": [f"fingerprint {function.fingerprint}" for function in policies],
+        _TABLES: [digest for function in densities + policies for digest in _tables(function)],
     }
     identity |= {name: ", ".join(dict.fromkeys(texts)) for name, texts in found.items() if texts}
     return identity | {"dtype": spec.dtype.name}
@@ -65,7 +92,7 @@ def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     found = []
     for name in stored | given:
         there, here = stored.get(name), given.get(name)
-        if there == here:
+        if there == here or (name == _TABLES and there is None):
             continue
         if isinstance(there, list) and isinstance(here, list) and len(there) == len(here):
             i = next(i for i, value in enumerate(there) if value != here[i])
