@@ -108,6 +108,28 @@ def test_a_finished_store_is_left_alone_and_a_partial_copy_is_mended(path, writt
     assert written[CHUNKS:] == [0]
 
 
+@pytest.mark.parametrize(
+    ("key", "content", "refused"),
+    [
+        ("theta/0", None, True),
+        ("codewords/0", None, True),
+        ("m/0", b"cut", True),
+        ("effective_rate/0/0/0", b"cut", True),
+        ("effective_rate/.zarray", None, False),
+    ],
+)
+def test_a_lost_file_is_never_read_as_numbers_and_is_mended(path, written, key, content, refused):
+    whole, before = fbl.sweep(**GRID, store=path).compute(), (path / key).read_bytes()
+    (path / key).unlink()
+    if content:
+        (path / key).write_bytes(content)
+    if refused:
+        with pytest.raises(ValueError, match=f"{key} is missing or cut short.*resume"):
+            fbl.load(path)
+    xr.testing.assert_identical(fbl.sweep(**GRID, store=path).compute(), whole)
+    assert (path / key).read_bytes() == before and written[CHUNKS:] == [0] * key.endswith("/0/0/0")
+
+
 def test_an_incomplete_store_says_so_and_reads_nan(path):
     grid = KINDS["optimum"]
     interrupt(path, **grid, ideal=False)

@@ -103,11 +103,9 @@ class Store:
         place = list(self.place(number).values())
         try:
             tally = Tally(json.loads((self.path / _mark(number)).read_bytes()))
-            whole = all(
-                (self.path / a.key(place)).stat().st_size == a.chunk_bytes for a in self.arrays.values()
-            )
         except (FileNotFoundError, ValueError):
             return None
+        whole = all(self._bytes_in(array.key(place)) == array.chunk_bytes for array in self.arrays.values())
         return tally if whole else None
 
     def _marks_in(self, folder: int) -> dict[int, Tally]:
@@ -131,8 +129,35 @@ class Store:
             numbers = range(start, min(start + _MARKS_IN_A_FOLDER, self.chunk_count))
             yield from (number for number in numbers if number not in done)
 
+    def documents(self) -> dict[str, Any]:
+        """The metadata of the group and its arrays, by file name."""
+        return json.loads((self.path / METADATA).read_bytes())["metadata"]
+
     def attributes(self) -> dict[str, Any]:
-        return json.loads((self.path / METADATA).read_bytes())["metadata"][".zattrs"]
+        return self.documents()[".zattrs"]
+
+    def lost_coordinates(self) -> Iterator[str]:
+        """The files of parameters that are missing or cut short. Zarr reads a missing one as NaN or zero."""
+        documents = self.documents()
+        for name in self.record["sweep"]:
+            if array := documents.get(f"{name}/.zarray"):
+                layout = ArrayLayout(name, np.dtype(array["dtype"]), {}, tuple(array["chunks"]))
+                if self._bytes_in(key := layout.key(())) != layout.chunk_bytes:
+                    yield key
+
+    def cut_chunks(self) -> Iterator[str]:
+        """The files of results that are there but not whole, which Zarr cannot read."""
+        for number in self.missing():
+            for array in self.arrays.values():
+                key = array.key(list(self.place(number).values()))
+                if self._bytes_in(key) not in (None, array.chunk_bytes):
+                    yield key
+
+    def _bytes_in(self, key: str) -> int | None:
+        try:
+            return (self.path / key).stat().st_size
+        except FileNotFoundError:
+            return None
 
     def set_attributes(self, attrs: dict[str, Any]) -> None:
         consolidated = json.loads((self.path / METADATA).read_bytes())

@@ -84,6 +84,15 @@ def open_dataset(store: Store) -> xr.Dataset:
     return xr.Dataset(results, coordinates, ds.attrs).drop_encoding()
 
 
+def _require_readable(store: Store) -> None:
+    with _parsing(METADATA):
+        lost = next(store.lost_coordinates(), None)
+    if lost is None and store.chunk_count <= _MOST_CHUNKS_VERIFIED:
+        lost = next(store.cut_chunks(), None)
+    if lost:
+        raise ValueError(f"its file {lost} is missing or cut short. {_RESUME}")
+
+
 def load_store(name: Any) -> xr.Dataset:
     """`fbljax.load` for a store."""
     path, shown = store_path(name), repr(os.fspath(name))
@@ -93,6 +102,7 @@ def load_store(name: Any) -> xr.Dataset:
         store = find_store(path)
         if store is None or not (path / METADATA).exists():
             raise ValueError(f"it is incomplete, and holds no points yet. {_RESUME}")
+        _require_readable(store)
         with _parsing(METADATA):
             ds = open_dataset(store)
     except ValueError as error:

@@ -100,6 +100,14 @@ def _lay_out(store: Store, spec: Spec) -> None:
     store.put_json(METADATA, {"zarr_consolidated_format": 1, "metadata": documents})
 
 
+def _is_laid_out(store: Store) -> bool:
+    return (
+        (store.path / METADATA).exists()
+        and all((store.path / key).exists() for key in store.documents())
+        and not any(store.lost_coordinates())
+    )
+
+
 def prepare(path: Path, plan: Plan) -> tuple[Store, Tally]:
     """The store, ready for chunks, and the tally of those it has. A refusal touches nothing."""
     try:
@@ -113,7 +121,7 @@ def prepare(path: Path, plan: Plan) -> tuple[Store, Tally]:
         raise ValueError(f"cannot use the store {str(path)!r}: {error}") from None
     tally = store.tally()
     _require_room(store, tally["points"])
-    if not (path / METADATA).exists():
+    if not _is_laid_out(store):
         _lay_out(store, plan.spec)
     elif tally["points"] < store.size and INCOMPLETE not in (attrs := store.attributes()):
         store.set_attributes(attrs | _UNFINISHED)
