@@ -241,6 +241,7 @@ def test_what_is_not_our_store_is_refused(path):
     for store, cause in {
         path / "a/b.zarr": "no folder",
         path.with_suffix(".nc"): "ends in .zarr",
+        path.with_stem("x" * 300): "name too long",
         3: "path",
     }.items():
         with pytest.raises(ValueError, match=cause):

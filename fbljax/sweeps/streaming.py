@@ -119,6 +119,10 @@ def prepare(path: Path, plan: Plan) -> tuple[Store, Tally]:
         store = store or _new_store(path, plan)
     except ValueError as error:
         raise ValueError(f"cannot use the store {str(path)!r}: {error}") from None
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.ENAMETOOLONG):
+            raise
+        raise ValueError(f"cannot use the store {str(path)!r}: {error.strerror}") from None
     tally = store.tally()
     _require_room(store, tally["points"])
     if not _is_laid_out(store):
