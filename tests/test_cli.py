@@ -206,6 +206,16 @@ def test_plot_selects_from_a_saved_file(run, tmp_path, monkeypatch):
     assert calls[0][1:] == ("e.pdf", {"variable": "eps_opt", "x": "snr_db"})
 
 
+def test_plot_refuses_to_read_a_huge_store(run, monkeypatch):
+    axis = np.arange(1.0, 20_001)
+    rates = (("theta", "m"), np.broadcast_to(0.5, (axis.size, axis.size)))
+    ds = xr.Dataset({"effective_rate": rates}, {"theta": axis, "m": axis})
+    monkeypatch.setitem(vars(fbl), "load", lambda path: ds)
+    monkeypatch.setitem(vars(fbl), "plot", lambda *args, **options: None)
+    assert_refused(run("plot s.zarr"), "400,000,000 points", "--select")
+    assert run("plot s.zarr --select m=1:100")[0] == 0
+
+
 def test_examples_in_the_help_are_accepted(run, instead_of_sweep, monkeypatch):
     instead_of_sweep(lambda **arguments: None)
     monkeypatch.setitem(vars(fbl), "plot", lambda *args, **options: None)

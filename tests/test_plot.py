@@ -94,6 +94,18 @@ def test_nothing_valid_still_draws(tmp_path):
     assert fbl.plot(ds, tmp_path / "r.png").axes[0].collections[0].get_array().mask.all()
 
 
+def test_lazy_data_are_read_once_and_only_for_a_possible_layout():
+    reads = []
+    ds = handmade(theta=THETA, m=np.arange(1.0, 19), snr_db=np.arange(17.0), eps=[0.1, 0.2]).chunk()
+    lazy = ds.effective_rate.data
+    ds.effective_rate.data = lazy.map_blocks(lambda x: reads.append(x.size) or x, meta=np.empty((0,) * 4))
+    with pytest.raises(ValueError, match="26 panels"):
+        fbl.plot(ds)
+    assert not reads
+    fbl.plot(ds.isel(theta=0, eps=0))
+    assert len(reads) == 1
+
+
 def test_text_is_never_mathematics(tmp_path):
     ds = handmade(m=[1.0, 2.0], fading=["_a", r"$\nonsense$"], rule=r"$\frac$")
     for x in ("m", "fading"):

@@ -28,7 +28,7 @@ def plot(
         typer.Option(metavar="PICTURE", help="A .png, .pdf or .svg file; by default FILE ending in .png."),
     ] = None,
     variable: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The result to draw; by default effective_rate.")
+        str | None, typer.Option(metavar="NAME", help="The result to draw; by default the rate.")
     ] = None,
     x: Annotated[
         str | None, typer.Option("--x", metavar="NAME", help="The axis across; by default the longest.")
@@ -45,7 +45,9 @@ def plot(
     """
     from fbljax.cli.link import parameter_name
     from fbljax.files.paths import check_writable, ending
-    from fbljax.files.plot_layout import PICTURE_ENDINGS
+    from fbljax.files.plot_layout import MAX_STORED_POINTS, PICTURE_ENDINGS
+    from fbljax.files.results import is_store
+    from fbljax.files.tidy import row_count
 
     if out is not None:
         ending(out, PICTURE_ENDINGS)
@@ -58,6 +60,11 @@ def plot(
     for selection in select or ():
         name, _, text = selection.partition("=")
         ds = _selected(ds, parameter_name(name), text)
+    if is_store(file) and (points := row_count(ds)) > MAX_STORED_POINTS:
+        raise ValueError(
+            f"the plot would read {points:,} points of the store into memory, and takes at most "
+            f"{MAX_STORED_POINTS:,}: keep fewer with --select NAME=AXIS"
+        )
     with writing():
         fbljax.plot(ds, out, variable=variable and parameter_name(variable), x=x and parameter_name(x))
     say(f"wrote {out}")

@@ -10,8 +10,6 @@ from fbljax.cli import options
 from fbljax.cli.running import check_cluster, running
 from fbljax.cli.terminal import progress, say, writing
 
-_MOST_POINTS_DRAWN = 10**8
-
 EPILOG = """\b
 An AXIS is one of these, or several joined by commas:
   200             one value
@@ -108,10 +106,11 @@ def sweep(
     if out is not None and not store:
         chosen.require_not_trace(out)
         results.check_savable(out, points)
-    if plot is not None and store and points > _MOST_POINTS_DRAWN:
+    if plot is not None and store and points > plot_layout.MAX_STORED_POINTS:
         raise ValueError(
             f"--plot would read all {points:,} points of the store into memory, and takes at most "
-            f"{_MOST_POINTS_DRAWN:,}: leave it out, and draw a part later with fbljax plot --select"
+            f"{plot_layout.MAX_STORED_POINTS:,}: leave it out, and draw a part later with "
+            "fbljax plot --select"
         )
     if plot is not None:
         plot_layout.check_plottable(plot, axes)

@@ -11,6 +11,7 @@ from fbljax.files.paths import PathLike, check_writable, ending
 PICTURE_ENDINGS = (".png", ".pdf", ".svg")
 MAX_LINES = 8
 MAX_PANELS = 16
+MAX_STORED_POINTS = 10**8  # that a command reads from a store to draw them
 
 
 @dataclass(frozen=True)

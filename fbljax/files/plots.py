@@ -71,10 +71,12 @@ def plot(
 
 
 def _sweep_figure(ds: Any, variable: str | None, x: str | None, ax: Axes | None, on_screen: bool) -> Figure:
-    data, notes = _valid_points(*_pick(ds, variable))
-    layout = choose_layout({str(dim): data[dim].values for dim in data.dims}, x)
+    ds, name = _pick(ds, variable)
+    layout = choose_layout({str(dim): ds[dim].values for dim in ds[name].dims}, x)
     if ax is not None and layout.panels:
         raise ValueError(f"ax holds one panel: select one value of {' and '.join(layout.panels)} with ds.sel")
+    # A store is read here: once, and only now that the layout is known to be possible.
+    data, notes = _valid_points(ds[[other for other in ds if other in (name, *_VALIDITY)]].compute(), name)
     for dim in (layout.x, layout.y):
         if dim and is_numeric(data[dim].values) and not data.get_index(dim).is_monotonic_increasing:
             data = data.sortby(dim)
