@@ -206,6 +206,15 @@ def test_plot_selects_from_a_saved_file(run, tmp_path, monkeypatch):
     assert calls[0][1:] == ("e.pdf", {"variable": "eps_opt", "x": "snr_db"})
 
 
+def test_plot_selects_labels_with_commas_and_from_joined_sweeps(run, monkeypatch):
+    laws = ["Nakagami(shape=2.0, branches=2)", "NoFading()", "Rayleigh()"]
+    ds, drawn = handmade(m=[3.0, 1.0, 1.0, 2.0], fading=laws), []
+    save(ds, "r.nc")
+    monkeypatch.setitem(vars(fbl), "plot", lambda ds, *args, **options: drawn.append(ds))
+    assert run(f"plot r.nc --select m=1,3 --select 'fading={laws[2]}, {laws[0]}'")[0] == 0
+    xr.testing.assert_equal(drawn[0], ds.isel(m=[1, 0], fading=[2, 0]))
+
+
 def test_plot_refuses_to_read_a_huge_store(run, monkeypatch):
     axis = np.arange(1.0, 20_001)
     rates = (("theta", "m"), np.broadcast_to(0.5, (axis.size, axis.size)))

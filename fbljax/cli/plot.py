@@ -1,5 +1,6 @@
 """`fbljax plot`."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,6 +11,8 @@ from fbljax.cli.terminal import opening, say, writing
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_BETWEEN_LABELS = re.compile(r",(?![^(]*\))")  # not the comma in Nakagami(shape=2.0, branches=2)
 
 EPILOG = """\b
 Examples:
@@ -70,6 +73,10 @@ def plot(
     say(f"wrote {out}")
 
 
+def _squeezed(label: str) -> str:
+    return "".join(label.lower().split())
+
+
 def _selected(ds: "xr.Dataset", name: str, text: str) -> "xr.Dataset":
     import numpy as np
 
@@ -84,12 +91,15 @@ def _selected(ds: "xr.Dataset", name: str, text: str) -> "xr.Dataset":
     if name in PARAMETERS:
         wanted = np.atleast_1d(parse_axis(name, text, f"--select {name} ="))
         # The six digits of the printed table are enough to name a value.
-        places = ds.get_index(name).sort_values()
-        nearest = places[places.get_indexer(wanted, method="nearest")]
-        absent = tidy.short_texts(wanted[~np.isclose(nearest, wanted, rtol=1e-5, atol=0)][:1])
-        chosen = ds.get_index(name).get_indexer(nearest).tolist()
+        firsts = np.unique(values, return_index=True)[1]
+        nearest = firsts[ds.get_index(name)[firsts].get_indexer(wanted, method="nearest")]
+        absent = tidy.short_texts(wanted[~np.isclose(values[nearest], wanted, rtol=1e-5, atol=0)][:1])
+        chosen = nearest.tolist()
     else:
-        known, words = [word.lower() for word in tidy.short_texts(values)], text.lower().split(",")
+        known, words = (
+            [_squeezed(label) for label in tidy.short_texts(values)],
+            _BETWEEN_LABELS.split(_squeezed(text)),
+        )
         absent = [word for word in words if word not in known]
         chosen = [known.index(word) for word in words if word in known]
     if absent:
