@@ -1,5 +1,7 @@
 """`fbl.plot` chooses a plot from the dimensions, and draws only what is valid."""
 
+from xml.etree import ElementTree
+
 import matplotlib
 import numpy as np
 import pytest
@@ -104,6 +106,11 @@ def test_lazy_data_are_read_once_and_only_for_a_possible_layout():
     assert not reads
     fbl.plot(ds.isel(theta=0, eps=0))
     assert len(reads) == 1
+
+
+def test_control_characters_are_spelled_out(tmp_path):
+    fbl.plot(handmade(m=[1.0, 2.0], power=["a\x01b", "c"]), tmp_path / "r.svg")
+    assert ElementTree.parse(tmp_path / "r.svg") and r"a\x01b" in (tmp_path / "r.svg").read_text()
 
 
 def test_text_is_never_mathematics(tmp_path):

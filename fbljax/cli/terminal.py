@@ -5,6 +5,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from fbljax.files.printable import printable
+
 QUIET_SECONDS = 2.0  # shorter work shows no bar
 LOG_SECONDS = 10.0  # between lines, where standard error is not a terminal
 
@@ -14,9 +16,9 @@ class WriteFailure(Exception):
 
 
 def say(message: str) -> None:
-    """Print one plain line. Control characters, which a terminal would obey, are spelled out."""
+    """Print one plain line."""
     line = " ".join(part.strip() for part in message.split("\n"))
-    print("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line), file=sys.stderr, flush=True)
+    print(printable(line), file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fbljax.files import tidy
 from fbljax.files.plot_layout import Layout, is_numeric, suits_log
+from fbljax.files.printable import printable
 
 _MARKERS = "osD^vP<X"
 _MOST_MARKERS = 25  # on a line; more would hide it
@@ -21,7 +22,7 @@ _MOST_CELLS = 1000  # along a side of a heat map, about one a pixel
 
 def literal(text: str) -> str:
     """Text that matplotlib shows as it is, not as mathematics."""
-    return text.replace("$", r"\$")
+    return "\n".join(map(printable, text.split("\n"))).replace("$", r"\$")
 
 
 def label(array: xr.DataArray, width: int = 44) -> str:
