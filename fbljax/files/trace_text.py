@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import deque
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from fbljax.files import trace_values
-from fbljax.files.csv_cells import Column, require_one_mark
+from fbljax.files.csv_cells import Column, is_missing, require_one_mark
 from fbljax.files.delimited import COMMENT, Table, open_text, read_line, split, unpadded
 from fbljax.files.trace_layout import Layout, find_layout
 from fbljax.files.trace_lines import is_word, reading
@@ -22,7 +23,10 @@ _MOST_HEAD_LINES = 50_000
 _MOST_HEAD_CHARACTERS = 2**19
 _NOT_THOUSANDS = re.compile(r",(?!\d{3}\s*$)|^\W*(0|\d{4,})?,", re.MULTILINE)
 _NUMBER = re.compile(r"(?<![\w:/.-])-?\d+([.,]\d+)?([eE][-+]?\d+)?(?![\w:/.-])|\d[ij]")  # not of a date
-_STATISTIC = r"(?i:total|sum|mean|average|avg|median|min|max|std|count)\b.*"
+_STATISTICS = "(?i:total|sum|mean|average|avg|median|min|max|std|count)"
+_STATISTIC = rf"{_STATISTICS}\b.*"
+_SUMMARY_LABEL = re.compile(rf"\s*{_STATISTICS}\s*[:=]?\s*")
+_FOOT_ROWS = 20  # in which any cell may be the label of a summary
 _SUMMARY = re.compile(rf"\n *({_STATISTIC})")
 _WORD = re.compile(rf"\n *(?=[^\W\d])([^\d\n]+$|{_STATISTIC})", re.MULTILINE)
 
@@ -51,7 +55,7 @@ class _Samples(Column):
     def _parse(self, cell: str) -> Any:
         return reading(cell)
 
-    def readings(self, name: str, place: str = "line") -> Readings:
+    def readings(self, name: str) -> Readings:
         values, doubt = self.values(), ""
         require_one_mark([self])
         if "," in self.marks and not self.decimal_commas:
@@ -60,7 +64,7 @@ class _Samples(Column):
                 f"line {line}: the comma in {cell.strip()[:40]!r} is either a decimal mark or a thousands "
                 "separator: save the numbers with decimal points and no thousands separators"
             )
-        return Readings(name, values, lambda index: f"{place} {np.concatenate(self.lines)[index]}", doubt)
+        return Readings(name, values, lambda index: f"line {np.concatenate(self.lines)[index]}", doubt)
 
 
 def read_text(path: Path, column: Choice) -> Readings:
@@ -144,10 +148,14 @@ def _read_column(file: TextIO, layout: Layout, column: Choice) -> Readings:
     names = layout.header.names
     place = choose_column(names, column, layout.body[0].cells + [""] * len(names))
     samples = _Samples(names[place])
+    foot: deque[tuple[Any, ...]] = deque(maxlen=_FOOT_ROWS)
     for lines, cells in Table(file, layout.separator, names, layout.header.line, comments=True).blocks():
         samples.extend(cells[place], lines)
         if place:
             _refuse_summaries(cells[0], lines, layout.stamped)
+        foot.extend(zip(*(part[-_FOOT_ROWS:] for part in (lines, *cells)), strict=True))
+    for line, *row in foot:
+        _refuse_labelled(row, line, layout, place)
     if not any(names):
         require_upright(samples.count, len(names))
     readings = samples.readings(names[place])
@@ -164,3 +172,15 @@ def _refuse_summaries(firsts: Sequence[str], lines: Sequence[int], stamped: bool
                 f"line {line} starts with {found[1].strip()[:40]!r}, unlike the other rows, so it is not a "
                 "sample: remove it, or start it with #"
             )
+
+
+def _refuse_labelled(row: list[str], line: int, layout: Layout, place: int) -> None:
+    """The label of a summary may stand in any column that does not usually hold words."""
+    for at, cell in enumerate(row):
+        if _SUMMARY_LABEL.fullmatch(cell) and not is_missing(row[place]):
+            usual = [other.cells[at] for other in layout.body if at < len(other.cells)]
+            if 2 * sum(map(is_word, usual)) <= len(usual):
+                raise ValueError(
+                    f"line {line} is labelled {cell.strip()!r}, unlike the other rows, so it is not a "
+                    "sample: remove it, or start it with #"
+                )
