@@ -98,6 +98,8 @@ def test_header_says_whether_a_comma_separates(read):
     assert read("time,snr_linear\n1,5\n2,25\n")[0].tolist() == [5, 25]
     assert read("snr_linear\n1,5\n2,25\n")[0].tolist() == [1.5, 2.25]
     assert read("1,5\n2,25\n", 2, "linear")[0].tolist() == [5, 25]
+    assert read("t,snr_linear,cell,\n0,5,7,\n1,25,7,\n")[0].tolist() == [5, 25]
+    assert read("0, 5, 7\n1, 25, 7\n", 2, "linear")[0].tolist() == [5, 25]
 
 
 @pytest.mark.parametrize(
@@ -135,6 +137,10 @@ def test_header_says_whether_a_comma_separates(read):
         (CLEAN.replace("9.75", '"9.75'), None, None, "line 6: .*quotation"),
         (CLEAN.replace("4,9.75", "9.75"), None, None, "line 6 has 1 cell "),
         (CLEAN.replace(".", ","), None, None, "line 2 has 3 cells.*decimal commas"),
+        ("t,snr_db,\n" + lines("{n},{c}"), None, None, "line 2: .*'0,12,5' may be both"),
+        ("snr_db,\n" + lines("{c}"), None, None, "line 2: .*'12,5' may be both"),
+        (lines("{n}, {c}"), 2, "db", "line 1: .*'0, 12,5' may be both"),
+        ("snr_db\tspeed\n" + lines("{n}\t{v}\t3"), None, None, "line 2 has 3 cells.*name them in the header"),
         (CLEAN + CLEAN, None, None, "line 10"),
         (CLEAN + "Mean,8.3\n", None, None, "line 10 starts with 'Mean'"),
         ("cell,snr_db\nA,1\nB,2\nTotal,3\n", None, None, "line 4 starts with 'Total'"),

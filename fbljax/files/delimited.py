@@ -157,8 +157,10 @@ class Table:
         width = len(self.header)
         if len(row) < width or len(unpadded(row)) > width:
             fix = "fill in the row, with NA for a missing value, or remove it"
-            if len(row) > width and self.separator == ",":
-                fix = "if it has decimal commas, save the file with semicolons between the cells"
+            if len(row) > width:
+                fix = "remove the extra cells, or name them in the header"
+                if self.separator == ",":
+                    fix += "; if it has decimal commas, save the file with semicolons between the cells"
             shown = self.separator.join(row[:40])[:60]
             raise ValueError(
                 f"line {self.line} has {len(row)} cell{'s' * (len(row) != 1)} where the table has {width} "

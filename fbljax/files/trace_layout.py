@@ -13,6 +13,7 @@ from fbljax.files.trace_lines import Row, is_number, is_word, rows_of
 from fbljax.files.trace_names import Choice, column_number, is_unit
 
 _DAMAGED_NUMBER = re.compile(r"[<>~]?=?\s*[-+]?\d[\d.,]*(?!\d*G)\s*\S{0,3}")  # such as 12.5x, but not 5G
+_SPLIT_DECIMAL = re.compile(r"(?:^|[\s,])[-+−–]?\d+,\d+\s*(?:,|$)")
 _PAIR = re.compile(r"\s*([-+−–]?\d+)(?:,(\d+(?:[eE][-+]?\d+)?))?\s*")
 
 
@@ -54,7 +55,9 @@ def find_layout(lines: Sequence[str], column: Choice) -> Layout:
         key=lambda x: (x.header.recognised and 2 * len(x.body) >= most, x.digits, any(x.header.names)),
     )
     if best.separator in (NO_SEPARATOR, ",") and NO_SEPARATOR in layouts:
-        return _decide_commas(best, layouts[NO_SEPARATOR], layouts.get(","), column)
+        best = _decide_commas(best, layouts[NO_SEPARATOR], layouts.get(","), column)
+    if best.separator == ",":
+        _refuse_split_decimals(best)
     return best
 
 
@@ -124,3 +127,23 @@ def _decide_commas(best: Layout, one: Layout, two: Layout | None, column: Choice
         f"line {row.number}: {row.text.strip()[:40]!r} is either one number with a decimal comma or two "
         "columns. Put a header above the numbers: SNR for one column, or time,SNR for two"
     )
+
+
+def _refuse_split_decimals(layout: Layout) -> None:
+    """Decimal commas between commas make more cells than there are columns, which may still seem to fit."""
+    names, body = layout.header.names, layout.body
+    found = [row for row in body if _SPLIT_DECIMAL.search(row.text)]
+    if 2 * len(found) <= len(body) or any(
+        "." in cell and is_number(cell) for row in body for cell in row.cells
+    ):
+        return
+    if any(names):
+        doubtful = not names[-1] and all(row.cells[-1].isdigit() for row in found)
+    else:
+        doubtful = all(re.search(r"\d, +[-+−–]?\d", row.text) for row in found)
+    if doubtful:
+        raise ValueError(
+            f"line {found[0].number}: the commas in {found[0].text.strip()[:40]!r} may be both "
+            "separators and decimal marks. If so, save the file with semicolons between the cells; if not, "
+            "give every column a name in a header"
+        )
