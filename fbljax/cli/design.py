@@ -45,9 +45,10 @@ def design(
     The coding rate is the normal approximation, and blocks fade independently.
     """
     from fbljax.cli.design_choices import compare
-    from fbljax.cli.design_link import json_text, parse_request, show
+    from fbljax.cli.design_link import parse_request
     from fbljax.cli.design_text import design_text
     from fbljax.cli.link import require_one
+    from fbljax.cli.report import json_text, show
 
     snr_from_trace = channel.trace is not None and (snr_db, snr, arrival) == (None, None, None)
     if not snr_from_trace:

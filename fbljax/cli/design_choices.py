@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import fbljax
-from fbljax.cli.design_link import Report
+from fbljax.cli.report import Report
 from fbljax.cli.units import Units
 
 _FIRST_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 11, 16, 22, 32, 45, 64)

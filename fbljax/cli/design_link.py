@@ -1,8 +1,6 @@
-"""One link in the user's units: reading it from the flags of `design` and `simulate`, and reporting on it."""
+"""One link in the user's units, read from the flags of `design` and `simulate`."""
 
-import json
 import math
-import textwrap
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +11,10 @@ from fbljax.cli.axes import flag
 from fbljax.cli.channel import Channel, parse_channel
 from fbljax.cli.link import parse_parameters, require_one
 from fbljax.cli.options import ChannelFlags
-from fbljax.cli.terminal import writing
+from fbljax.cli.report import Report
 from fbljax.cli.units import Units
 from fbljax.model.parameters import PARAMETERS
 from fbljax.sweeps.labels import FORMAT_VERSION
-
-Report = dict[str, Any]
 
 
 def _single(axes: dict[str, Any]) -> dict[str, Any]:
@@ -78,53 +74,3 @@ def parse_request(flags: ChannelFlags, log_term: bool, **texts: str | None) -> R
     parameters = _single(channel.axes)
     power = parameters.pop("power")
     return Request(numbers, units, Channel(channel.flags, channel.law, parameters, power), log_term)
-
-
-def scheme_text(report: Report, units: Units) -> str:
-    """The choice of eps or rate, where there is one."""
-    if report["eps"] is not None:
-        return f"variable rate, eps {report['eps']:.5g}".removesuffix(", eps nan")
-    if report["rate"] is None:
-        return "ideal: Shannon's rate and no errors"
-    return "fixed rate" + ("" if math.isnan(report["rate"]) else f", {units.rate_text(report['rate'])}")
-
-
-def link_fields(report: Report, units: Units) -> dict[str, str]:
-    law = [
-        f"{name} {report[name]:g}"
-        for name in ("shape", "k", "k_db", "sigma_db", "branches")
-        if name in report
-    ]
-    count = report["codewords"]
-    return {
-        "scheme": scheme_text(report, units) + ", with the log term" * report["log_term"],
-        "block": f"{units.block_text()}, {count} codeword{'s' * (count != 1)}",
-        "fading": ", ".join([report["fading"], *law]),
-        "power": report["power"],
-    }
-
-
-def field_lines(fields: dict[str, str]) -> list[str]:
-    return [f"  {name:<14}{text}" for name, text in fields.items()]
-
-
-def paragraph(text: str) -> str:
-    return textwrap.fill(text, 100, break_on_hyphens=False)
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _finite(x) for name, x in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(x) for x in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def json_text(report: Report) -> str:
-    """JSON has no NaN or infinity, so a number that does not exist is null."""
-    return json.dumps(_finite(report), indent=2, allow_nan=False)
-
-
-def show(text: str) -> None:
-    with writing():
-        print(text, flush=True)

@@ -2,7 +2,7 @@
 
 import math
 
-from fbljax.cli.design_link import Report, field_lines, link_fields, paragraph
+from fbljax.cli.report import Report, field_lines, link_fields, paragraph
 from fbljax.cli.units import Units
 
 

@@ -59,8 +59,9 @@ def simulate(
 
     With --trace, the SNR is the trace's own mean unless you give one.
     """
-    from fbljax.cli.design_link import json_text, parse_request, show
+    from fbljax.cli.design_link import parse_request
     from fbljax.cli.link import require_one
+    from fbljax.cli.report import json_text, show
     from fbljax.cli.simulate_text import results_of, simulation_text
     from fbljax.files.paths import check_writable, ending
     from fbljax.files.plot_layout import PICTURE_ENDINGS

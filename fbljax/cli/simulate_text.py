@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
-from fbljax.cli.design_link import Report, field_lines, link_fields, paragraph
+from fbljax.cli.report import Report, field_lines, link_fields, paragraph
 from fbljax.cli.units import Units
 
 if TYPE_CHECKING:
