@@ -91,3 +91,20 @@ class Panels(NamedTuple):
         offsets = self.starts + self.widths * (panel[:, None] - begins).astype(nodes.dtype)
         left, width = (jnp.where(inside, part, 0).sum(1, keepdims=True) for part in (offsets, self.widths))
         return (left + width * nodes).ravel(), (width * weights).ravel()
+
+
+class EqualPanels(NamedTuple):
+    """Gauss-Legendre panels of one width, a block each. A high order takes fewer nodes across a step."""
+
+    low: Array
+    width: Array
+    size: Array
+
+    @classmethod
+    def over(cls, low: Array, high: Array, widest: float, order: int) -> "EqualPanels":
+        count = jnp.maximum(jnp.ceil((high - low) / widest), 1)
+        return cls(low, (high - low) / count, count.astype(jnp.int32) * order)
+
+    def block(self, start: Array, count: int) -> tuple[Array, Array]:
+        nodes, weights = (jnp.asarray(part, self.low.dtype) for part in gauss_legendre(count))
+        return self.low + self.width * ((start // count).astype(nodes.dtype) + nodes), self.width * weights

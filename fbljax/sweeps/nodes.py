@@ -13,11 +13,11 @@ from fbljax.model.empirical import Empirical
 from fbljax.model.fading import Continuous
 from fbljax.model.schemes import Scheme
 from fbljax.numerics.elementary import LN2, exp, log, log1p, once
-from fbljax.numerics.lattices import Grain, Panels, Trapezoid, trapezoid_step
+from fbljax.numerics.lattices import EqualPanels, Grain, Panels, Trapezoid, trapezoid_step
 from fbljax.numerics.quadrature import negligible_depth
 from fbljax.numerics.smoothing import shifted_lattice
 
-PLAIN_GRAIN = Grain(72, 32)
+PLAIN_GRAIN = Grain(76, 24)
 _DEEPEST = 700.0
 
 
@@ -69,14 +69,14 @@ def _for_samples(scheme: Scheme, law: Empirical, log_snr: Array, settled: Array,
     return SharedNodes(*shifted_lattice(law.smoothed(), log_snr, slope, settled), grain, jnp.array(False))
 
 
-def _weighted(rule: Trapezoid | Panels, link: Link, whole: Array) -> SharedNodes:
+def _weighted(rule: Trapezoid | Panels | EqualPanels, link: Link, grain: Grain, whole: Array) -> SharedNodes:
     def block(start: Array, count: int) -> tuple[Array, Array]:
         assert isinstance(link.fading, Continuous)
         x, widths = (once(part)[:, None] for part in rule.block(start, count))
         log_density = link.fading.log_density_at(x - link.log_snr, jnp.exp(x) * jnp.exp(-link.log_snr))
         return x[:, 0], widths * exp(log_density)
 
-    return SharedNodes(block, rule.size, _grain(link), whole)
+    return SharedNodes(block, rule.size, grain, whole)
 
 
 def corners(scheme: Scheme) -> Scheme:
@@ -96,14 +96,11 @@ def shared_nodes(link: Link, whole_law: Array) -> SharedNodes:
     if isinstance(law, Empirical):
         return _for_samples(scheme, law, link.log_snr, settled, _grain(link))
     rule, whole = _rule(replace(link, scheme=scheme, fading=law, log_snr=log_snr), settled)
-    return _weighted(rule, link, whole)
+    return _weighted(rule, link, _grain(link), whole)
 
 
 def nodes_across_step(link: Link) -> SharedNodes:
-    """Nodes between a fixed rate's two breaks only, for a law whose tails have a closed form."""
-    scheme, law = lax.stop_gradient((link.scheme, link.fading))
-    assert isinstance(law, Continuous)
-    low, high = scheme.breaks()
-    sharpness = law.outline(jnp.full_like(low, negligible_depth(low))).sharpness
-    rule = Panels.over(low, low, high, trapezoid_step(sharpness), scheme.panel_edges(sharpness))
-    return _weighted(rule, link, jnp.array(False))
+    """Nodes between a fixed rate's two breaks only, for an exponential gain."""
+    order, widest = 48, 11.0  # by trial
+    low, high = link.scheme.breaks()
+    return _weighted(EqualPanels.over(low, high, widest, order), link, Grain(order, order), jnp.array(False))

@@ -6,7 +6,7 @@ whose entries are computed apart, so that is chosen here too.
 
 import math
 
-from fbljax.sweeps.plan import Method, Shape, tile_limits
+from fbljax.sweeps.plan import Method, Shape, even_part, tile_limits
 
 _CALL = 1 / 8  # what one kernel call costs, in full tiles
 _SERVED: dict[
@@ -31,7 +31,8 @@ def _new_shape(need: Shape, axes: list[int], method: Method) -> Shape:
     rows, columns = (roomy(side, max(limits[side - 1], need[side])) for side in (1, 2))
     # A thin tile still holds a matrix of nodes for each of its rows and columns.
     room = method.points // (rows * columns + min(method.points // 64, 16 * (rows + columns)))
-    return roomy(0, max(min(room, method.most_batch), 1)), rows, columns
+    most = max(min(room, method.most_batch), 1)
+    return roomy(0, most) if need[0] <= most else even_part(need[0], most), rows, columns
 
 
 def padded_shape(kernel: tuple, need: Shape, axes: list[int], method: Method) -> Shape:

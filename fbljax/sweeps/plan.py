@@ -53,10 +53,10 @@ def _method(task: Task, options: Options) -> Method:
         return Method(
             True, 2**22 >> options.scheme.lattice[2].bit_length(), most_batch=1
         )  # vmap would copy its table each step
-    return Method(True, 2**18 if options.scheme.has_breaks(options.clip) else 2**19)
+    return Method(True, 2**19)
 
 
-def _even(length: int, most: int) -> int:
+def even_part(length: int, most: int) -> int:
     """The length of equal parts, as few as possible, none longer than `most`."""
     return -(-length // -(-length // max(most, 1)))
 
@@ -65,7 +65,7 @@ def _slab(sizes: list[int], most: int) -> list[int]:
     """The largest box within `most` points that is contiguous in C order."""
     extents: list[int] = []
     for size in reversed(sizes):
-        extents.insert(0, _even(size, most))
+        extents.insert(0, even_part(size, most))
         most = most // size
     return extents
 
@@ -131,7 +131,7 @@ class Plan:
         """A chunk's whole batch side, and the rows and columns of a tile."""
         batch, rows, columns = self.flat_shape(self.extents)
         most_rows, most_columns = tile_limits(rows, columns, self.methods[variant])
-        return batch, _even(rows, most_rows), _even(columns, most_columns)
+        return batch, even_part(rows, most_rows), even_part(columns, most_columns)
 
     def tiles(self, chunk: Chunk, batch: int) -> Iterator[Box]:
         sides = (
