@@ -7,6 +7,7 @@ import numpy as np
 import oracle
 import pytest
 from oracle import assert_close, core, each, random_points, tolerance
+from scipy import special
 
 import fbljax as fbl
 
@@ -85,6 +86,25 @@ def test_a_sharp_peak_in_the_middle_of_a_wide_window():
     }
     exact = each(oracle.dense, points)
     assert_close(core(**padded(points))[:3], exact, np.array([1e-9, 1e-5, 1e-5]) * np.abs(exact))
+
+
+def test_narrow_peaks_far_from_zero_gain_and_pulled_by_a_weak_link():
+    points = {
+        "theta": [100, 100, 100, 24, 100],
+        "m": [1, 1, 1e7, 1, 30],
+        "snr_db": [-22, 80, -50, -15, -37],
+        "eps": [1e-15, 1e-15, 1e-15, 1e-9, 0.9],
+    }
+    exact = each(oracle.dense, points, width=0.01)
+    assert_close(core(**padded(points))[:5], exact, 1e-7 * np.abs(exact))
+
+
+def test_a_narrow_peak_that_the_log_term_lowers_to_one():
+    m, theta = 1e4, np.array([30, 100])
+    link = {"m": m, "eps": float(special.ndtr(-np.sqrt(np.log(2 * m))))}  # the lowest rate is about zero
+    points = {name: np.full(2, x) for name, x in link.items()} | {"theta": theta, "snr_db": np.full(2, -33.0)}
+    exact = each(oracle.dense, points, width=0.01, log_term=True)
+    assert_close(core(**points, log_term=True), exact, 1e-7 * np.abs(exact))
 
 
 def test_coding_rate_matches_the_spectre_toolbox():

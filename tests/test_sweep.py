@@ -2,6 +2,7 @@ import subprocess
 import sys
 import tracemalloc
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -30,6 +31,24 @@ def test_every_point_meets_the_promise(setting):
     assert_close(ds.effective_rate, oracle.of_sweep(ds, clip="clip" in setting))
     assert ds.attrs["accuracy_met"] and ds.attrs["max_relative_error"] < 1e-8
     assert ds.attrs["checked_points"] >= 2**ds.effective_rate.ndim
+
+
+def test_a_single_snr_meets_the_promise_with_and_without_gentle_rows():
+    for theta, snr_db in (([0, 1e-9, 3e-3, 1], -20), ([3e-3, 0.02, 1], 2), ([0, 0.1], 40)):
+        ds = fbl.sweep(**GRID | {"theta": theta, "snr_db": snr_db}, **SETTINGS["variable"])
+        assert_close(ds.effective_rate, oracle.of_sweep(ds))
+
+
+def test_an_error_in_one_sweep_leaves_the_next_its_threads():
+    def fail(done, total):
+        if done:
+            raise KeyError
+
+    with pytest.raises(KeyError):
+        fbl.sweep(**GRID, ideal=True, progress=fail)
+    first = fbl.sweep(**GRID, ideal=True)
+    with ThreadPoolExecutor(3) as callers:
+        assert all(callers.map(lambda _: fbl.sweep(**GRID, ideal=True).identical(first), range(6)))
 
 
 def test_points_beyond_the_reach_of_the_product_are_computed_one_by_one():

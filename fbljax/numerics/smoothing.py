@@ -74,7 +74,7 @@ def shifted_lattice(
     least, most = lax.stop_gradient((shifts.min(), shifts.max()))
     first = least + sample.low - (_ORDER - 1) * step
     last = jnp.minimum(most + sample.high + _ORDER * step, limit)
-    size = jnp.ceil((last - first) / step + 1).astype(jnp.int32)
+    size = jnp.maximum(jnp.ceil((last - first) / step + 1), 1).astype(jnp.int32)
     fits = (level < steps.size) & ((sample.high - sample.low) / step + _ORDER + 1 < _LENGTH)
 
     place = (shifts - least) / step
