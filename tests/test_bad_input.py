@@ -45,6 +45,7 @@ def test_the_error_names_the_cause(function, change, message):
         ({"clip": []}, "clip is an empty axis"),
         ({"m": [[100, 200]]}, r"m has shape \(1, 2\)"),
         ({"m": [100, 200, 100]}, "m has the value 100.0 more than once"),
+        ({"codewords": [1, 1e30]}, "codewords = 1e.30 is too large"),
         ({"ideal": True}, "got eps and ideal"),
         ({"ideal": True, "eps": None, "log_term": True}, "no meaning for the ideal link"),
         ({"gradient": ["codewords"]}, "gradient = 'codewords'.* one of theta, m, snr_db, eps"),

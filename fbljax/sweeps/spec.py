@@ -189,6 +189,10 @@ def specify(
         labels["fading"] = np.array(type(law).__name__)
 
     axes = {name: checked(name, given[name]) for name in PARAMETERS if name in given}
+    if (most := axes["codewords"].max(initial=1)) > 2**53:
+        raise ValueError(
+            f"codewords = {most:.12g} is too large for a sweep's integer axis: the most is 2**53"
+        )
     axes = {
         name: _require_axis(name, x.astype(int if PARAMETERS[name].whole else float))
         for name, x in axes.items()
