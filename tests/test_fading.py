@@ -139,6 +139,27 @@ def test_a_smooth_custom_density_equals_the_built_in_law():
     assert_close(ds.effective_rate, oracle.of_sweep(ds, shape=2))
 
 
+def test_tables_serve_both_precisions_in_one_process():
+    gains, link = np.array([0.5, 1.5]), {"theta": 0, "m": 100}
+    law, table = fbl.Empirical(gains), np.array([0.1, 2.0])
+
+    def rate(snr):
+        return fbl.ideal_effective_rate(
+            **link, snr=snr, fading=law, power=lambda z: jnp.interp(z, gains, table)
+        )
+
+    compiled, exact = jax.jit(rate), np.log2(1 + gains * table).mean()
+    with jax.enable_x64(False):
+        assert compiled(2.0) == pytest.approx(exact, rel=1e-5)
+    assert rate(2.0) == pytest.approx(exact, rel=1e-13)
+
+
+def test_one_snr_counts_zero_gains_where_every_other_sample_is_negligible():
+    gains = np.r_[0, 0, np.linspace(1, 2, 60)]
+    ds = fbl.sweep(theta=[0.5, 1], m=1e4, snr_db=40, eps=1e-6, fading=fbl.Empirical(gains))
+    assert_close(ds.effective_rate, oracle.of_sweep(ds, sample_average(gains)))
+
+
 def test_a_custom_density_with_jumps():
     law = fbl.CustomFading(lambda z: jnp.where((z > 0.5) & (z < 1.5), 0.0, -jnp.inf))
     beta = 2 / np.log(2)

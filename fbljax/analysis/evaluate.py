@@ -17,7 +17,7 @@ from fbljax.model.parameters import PARAMETERS, checked, rounded
 from fbljax.model.schemes import Ideal
 from fbljax.numerics import compiled
 from fbljax.numerics.batching import map_broadcast
-from fbljax.numerics.trees import is_traced
+from fbljax.numerics.trees import is_traced, with_new_views
 
 Point = Callable[[Options, Values], Any]
 
@@ -99,7 +99,7 @@ def require_affordable(options: Options, values: dict[str, Any]) -> None:
 
 def evaluate(point: Point, options: Options, numbers: dict[str, Any], nodes: int | None = None) -> Any:
     """`point` over the broadcast numbers. `nodes` is how many gains it holds at once, if not the usual."""
-    values = as_arrays(numbers)
+    options, values = with_new_views((options, as_arrays(numbers)))
     require_affordable(options, values)
     batch = max(_NODES_AT_ONCE // (nodes or options.nodes), 1)
     return compiled.call(_vectorised, options, values, point=point, batch=batch)

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,8 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr
 
 from fbljax.numerics.trees import is_traced, pytree, static
+
+_TRACING = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,19 @@ def elementwise(function: Callable[[Array], Any], x: Array) -> Array:
     return jax.vmap(one)(x.ravel()).reshape(x.shape)
 
 
+def _trace(function: Callable[[Array], Any], dtype: Any) -> tuple[Jaxpr, list]:
+    """The computation of `function` on one number, and its constants, with copies of the NumPy ones.
+
+    No trace of ours may keep a user's table, for the reason given at `with_new_views`.
+    """
+    with _TRACING:
+        # A fresh lambda, or JAX would reuse a trace made before the function's globals changed.
+        traced = jax.make_jaxpr(lambda x: jnp.asarray(function(x)))(jax.ShapeDtypeStruct((), dtype))
+        jaxpr, consts = traced.jaxpr, [c if isinstance(c, Array) else np.array(c) for c in traced.consts]
+        del traced
+    return jaxpr, consts
+
+
 @pytree
 class UserFunction:
     """Maps arrays elementwise. Traced values that it closes over are leaves, so they have gradients."""
@@ -40,7 +57,8 @@ class UserFunction:
     code: _Code = static(None)
 
     def __call__(self, x: Array) -> Array:
-        return elementwise(lambda scalar: self.code.function(scalar, *self.leaves), x)
+        jaxpr, consts = _trace(lambda scalar: self.code.function(scalar, *self.leaves), x.dtype)
+        return elementwise(lambda scalar: jax.core.eval_jaxpr(jaxpr, consts, scalar)[0], x)
 
     @property
     def fingerprint(self) -> str:

@@ -9,6 +9,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from fbljax.analysis.link import Options
 from fbljax.numerics import compiled
+from fbljax.numerics.trees import with_new_views
 from fbljax.sweeps.kernels import Results, Tile, tile_results
 from fbljax.sweeps.spec import Task
 
@@ -42,6 +43,7 @@ def compute_tiles(
 ) -> list[Arrays]:
     """The results of tiles of one shape, no more of them than `devices`."""
     tiles = [jax.tree.map(lambda x: x.astype(dtype, copy=False), tuple(tile)) for tile in tiles]
+    options = with_new_views(options)  # the recheck may be using them in another precision
     with jax.enable_x64(dtype == np.float64):  # set here, because threads and workers do not inherit it
         if devices == 1:
             results = compiled.call(compute_tile, options, *tiles, task=task, product=product)
