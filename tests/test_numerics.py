@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from oracle import assert_close
 from scipy import special as scipy_special
 
+from fbljax.model.coding import Code
 from fbljax.numerics import elementary, special
 from fbljax.numerics.bessel import log_hyp0f1
 from fbljax.numerics.lattices import Grain, Trapezoid, trapezoid_step
@@ -69,6 +70,20 @@ def test_the_trapezoid_error_falls_exponentially_to_what_its_step_promises(n):
     step = trapezoid_step(jnp.array(float(n)))
     assert error(step) < 1e-9
     assert error(step / 2) < 1e-12
+
+
+def test_roots_converge_where_fused_multiply_adds_round_the_residual_two_ways():
+    def zero_rate(length, backoff):
+        code = Code(length)
+        search = Search(code.log_snr_beyond(0 * length, backoff), 0.25, code.worst_log_snr(backoff), 1e3)
+        return find_root(Partial(lambda code, q, x: code.rate(x, q), code, backoff), search)
+
+    random, optimised = np.random.default_rng(0), {"xla_backend_optimization_level": 3}
+    lengths, backoffs = 10 ** random.uniform(1, 5, 4000), random.uniform(0.1, 6, 4000)
+    root = jax.jit(jax.vmap(zero_rate), compiler_options=optimised)(lengths, backoffs)
+    g = np.exp(root.x)
+    assert root.converged.all()
+    assert_close(np.log1p(g) * (1 + g) * np.sqrt(lengths / (g * (2 + g))), backoffs, 1e-11 * backoffs)
 
 
 def test_a_root_is_checked_and_differentiated_implicitly():

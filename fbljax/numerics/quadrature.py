@@ -107,7 +107,7 @@ def _window(f: Partial, low: Array, high: Array, effort: Effort) -> tuple[Array,
     def narrow(_: int, ends: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, step = ends[0] + (ends[1] - ends[0]) * centres, (ends[1] - ends[0]) / effort.scan
         exponent, factor = f(x)
-        size = exponent + log(jnp.abs(factor))
+        size = once(exponent + log(jnp.abs(factor)))  # it must equal its own maximum to the last bit
         matters = ~(_with_hidden_peaks(size) < size.max() - negligible_depth(x))
         first = jnp.min(before, where=matters, initial=effort.scan).astype(x.dtype)
         last = jnp.max(after, where=matters, initial=0).astype(x.dtype)

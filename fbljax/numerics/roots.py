@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from fbljax.numerics.elementary import once
 from fbljax.numerics.special import by_precision
 
 _MAX_STEPS = 200
@@ -64,6 +65,7 @@ def _iterate(f: Callable[[Array], tuple[Array, Array]], search: Search, toleranc
     def advance(state: _State) -> _State:
         x = state.trial
         fx, extra = f(x)
+        fx = once(fx)  # copies of it may round differently, and at the root would disagree on its sign
         (a, b, _), (fa, fb, _) = state.points, state.values
         crossed = (state.steps > 0) & ((fx > 0) != (fa > 0))
         points = jnp.stack([x, jnp.where(crossed, a, b), jnp.where(crossed, b, a)])
