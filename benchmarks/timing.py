@@ -11,6 +11,7 @@ import numpy as np
 from tests import oracle
 
 SAMPLE = 200
+_SETTLE = 0.05  # seconds; XLA goes on freeing a call's memory after it returns, at the next rival's cost
 
 
 def race(*rivals: Callable[[], Any], rounds: int = 7) -> list[float]:
@@ -18,6 +19,7 @@ def race(*rivals: Callable[[], Any], rounds: int = 7) -> list[float]:
     times: list[list[float]] = [[] for _ in rivals]
     for _ in range(rounds + 1):
         for rival, seconds in zip(rivals, times, strict=True):
+            time.sleep(_SETTLE)
             start = time.perf_counter()
             jax.block_until_ready(rival())
             seconds.append(time.perf_counter() - start)
