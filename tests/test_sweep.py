@@ -19,7 +19,8 @@ GRID = {"theta": [0, 1e-9, 3e-3, 1], "m": [10, 700, 1e5], "snr_db": [-20, 7, 40]
 SETTINGS = {
     "variable": {"eps": [1e-9, 0.02, 0.9]},
     "codewords": {"eps": [1e-9, 0.9], "codewords": [1, 4]},
-    "clipped": {"eps": [1e-9, 0.02, 0.9], "clip": True},
+    "clipped": {"eps": [1e-9, 0.02, 0.499, 0.9], "clip": True},
+    "clipped with the log term": {"eps": [1e-9, 0.9], "clip": True, "log_term": True},
     "fixed": {"rate": [1e-3, 0.5, 12]},
     "ideal": {"ideal": True},
 }
@@ -28,7 +29,9 @@ SETTINGS = {
 @pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
 def test_every_point_meets_the_promise(setting):
     ds = fbl.sweep(**GRID, **setting)
-    assert_close(ds.effective_rate, oracle.of_sweep(ds, clip="clip" in setting))
+    assert_close(
+        ds.effective_rate, oracle.of_sweep(ds, clip="clip" in setting, log_term="log_term" in setting)
+    )
     assert ds.attrs["accuracy_met"] and ds.attrs["max_relative_error"] < 1e-8
     assert ds.attrs["checked_points"] >= 2**ds.effective_rate.ndim
 

@@ -72,6 +72,10 @@ class VariableRate(Scheme):
             else flat
         )
 
+    def flat_above_kink(self) -> Array:
+        """With `clip`, ln of the distance in g from the rate's zero within which ψ has no more features."""
+        return replace(self, clip=False, setting=jnp.minimum(self.setting, 0)).flat_below()
+
     def settled_above(self, depth: float) -> Array:
         drop = depth - self.codeword_log_floor() + log(self.m / self.code.length)
         rate = jnp.minimum(drop / self.decay + jnp.abs(self.code.bonus), 1e3)
