@@ -3,6 +3,8 @@
 A subcommand imports NumPy, JAX and xarray inside its function, and raises ValueError for bad input.
 """
 
+import atexit
+import gc
 import os
 import sys
 import threading
@@ -64,6 +66,9 @@ def _cache_folder() -> Path | None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
+    if argv is None:  # the process is ours, and collecting garbage is a fifth of a short run
+        gc.set_threshold(10_000)
+        atexit.register(gc.freeze)
     try:
         with keep_in(_cache_folder() if argv is None else None):
             return _run(list(sys.argv[1:] if argv is None else argv))
