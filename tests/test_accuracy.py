@@ -15,6 +15,7 @@ SCHEMES = {
     "variable": (["eps"], {}),
     "codewords": (["eps", "codewords"], {}),
     "clipped": (["eps", "codewords"], {"clip": True, "log_term": True}),
+    "clipped alone": (["eps"], {"clip": True}),
     "fixed": (["rate"], {}),
     "fixed codewords": (["rate", "codewords"], {"log_term": True}),
     "ideal": ([], {}),
@@ -105,6 +106,14 @@ def test_a_narrow_peak_that_the_log_term_lowers_to_one():
     points = {name: np.full(2, x) for name, x in link.items()} | {"theta": theta, "snr_db": np.full(2, -33.0)}
     exact = each(oracle.dense, points, width=0.01, log_term=True)
     assert_close(core(**points, log_term=True), exact, 1e-7 * np.abs(exact))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_thin_layer_above_the_kink_counts_even_where_most_blocks_are_clipped(dtype):
+    points = {"theta": [79, 1, 1], "m": [14, 32, 6e3], "snr_db": [6.9, 5.5, -35], "eps": [1e-12, 1e-9, 1e-9]}
+    exact = each(oracle.dense, points, width=0.01, clip=True)
+    got = core(**{name: x.astype(dtype) for name, x in padded(points).items()}, clip=True)[:3]
+    assert_close(got, exact, (1e-9 if dtype == np.float64 else 1e-3) * exact)
 
 
 def test_coding_rate_matches_the_spectre_toolbox():

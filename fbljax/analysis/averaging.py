@@ -134,8 +134,8 @@ def rate_under(link: Link, policy: Policy) -> Array:
         gentle, mean = scheme.form_from_errors(*mean_outcomes(link, policy))
     else:
         gentle = frozen.is_gentle(_typical(link, policy))
-        form = Partial(_either_form, scheme, gentle)
+        form = Partial(_either_form, scheme)
         quick = link.is_plain and isinstance(policy, Constant) and isinstance(link.rule, Accurate)
-        mean = quick_average(form, link, gentle) if quick else average(form, link, policy)
+        mean = quick_average(form, link, gentle) if quick else average(Partial(form, gentle), link, policy)
     shift = jnp.where(gentle, 0, jnp.maximum(mean.exponent, frozen.log_floor()))
     return scheme.effective_rate(gentle, Scaled(shift, mean.factor * jnp.exp(mean.exponent - shift)))

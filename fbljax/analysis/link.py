@@ -1,5 +1,6 @@
 """From the public arguments to a checked description of one link."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, Self
 
@@ -23,6 +24,12 @@ Values = dict[str, Array]
 SCHEMES: dict[str, type[Scheme]] = {"eps": VariableRate, "rate": FixedRate}
 
 
+def _is_plain(scheme: type[Scheme], clip: bool, log_term: bool, law: Fading) -> bool:
+    """Whether one codeword makes the commonest link: Rayleigh fading, no step in ψ and at most one kink."""
+    rough = scheme.has_breaks(clip=False) or (clip and log_term)
+    return not rough and isinstance(law, Continuous) and law.is_exponential()
+
+
 @pytree
 class Link:
     """One operating point, all scalars."""
@@ -36,9 +43,8 @@ class Link:
 
     @property
     def is_plain(self) -> bool:
-        """Whether this is the commonest link: one codeword under Rayleigh fading, with no kink or step."""
-        simple = self.scheme.codewords is None and not self.scheme.has_breaks(self.scheme.clip)
-        return simple and isinstance(self.fading, Continuous) and self.fading.is_exponential()
+        scheme = self.scheme
+        return scheme.codewords is None and _is_plain(type(scheme), scheme.clip, scheme.log_term, self.fading)
 
     def with_theta(self, theta: Array) -> Self:
         return replace(self, scheme=replace(self.scheme, theta=theta))
@@ -70,6 +76,11 @@ class Options:
         if self.power == "function" or not self.fading.smooth:
             return 4096
         return 128 if self.power == "constant" and not self.scheme.has_breaks(self.clip) else 256
+
+    def is_plain(self, names: Collection[str]) -> bool:
+        """Whether the link is plain at values of these names."""
+        simple = "codewords" not in names and not self.fading_names
+        return simple and _is_plain(self.scheme, self.clip, self.log_term, self.fading)
 
     def link(self, values: Values) -> Link:
         """The link at these values. One that a solver is to find may be missing."""
