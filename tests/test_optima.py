@@ -61,7 +61,9 @@ def test_core_meets_known_optima(name, options, known):
 
 @every_case
 def test_sweep_meets_known_optima(name, options, known):
-    ds = fbl.sweep(**{key: np.unique(x) for key, x in LINKS.items()}, **{name: "optimal"}, **options)
+    grid = {key: np.unique(x) for key, x in LINKS.items()}
+    grid["snr_db"] = np.union1d(grid["snr_db"], np.arange(8))  # enough to be worth a table of products
+    ds = fbl.sweep(**grid, **{name: "optimal"}, **options)
     found = ds.sel({key: ds.theta.copy(data=x).rename(theta="link").variable for key, x in LINKS.items()})
     argument, rate = np.array(known).T
     assert ds.converged.all() and ds.attrs["accuracy_met"]

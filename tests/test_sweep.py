@@ -42,6 +42,12 @@ def test_a_single_snr_meets_the_promise_with_and_without_gentle_rows():
         assert_close(ds.effective_rate, oracle.of_sweep(ds))
 
 
+def test_a_tall_grid_of_two_snrs_is_computed_a_column_at_a_time():
+    grid = {"theta": np.geomspace(1e-6, 1, 2100), "m": [10, 1e4], "snr_db": [-5, 25], "eps": 1e-6}
+    ds = fbl.sweep(**grid).isel(theta=slice(None, None, 299))
+    assert_close(ds.effective_rate, oracle.of_sweep(ds))
+
+
 def test_an_error_in_one_sweep_leaves_the_next_its_threads():
     def fail(done, total):
         if done:
@@ -121,10 +127,9 @@ def test_the_cut_into_chunks_and_tiles_changes_nothing(monkeypatch):
         "eps": [1e-6, 0.1],
     }
     whole, calls = fbl.sweep(**grid), []
-    monkeypatch.setattr(planning, "_MOST_ROWS", 5)
     monkeypatch.setattr(planning, "_MOST_COLUMNS", 7)
     monkeypatch.setattr(planning, "_TILES_IN_A_CHUNK", 1)
-    monkeypatch.setattr(planning, "_method", lambda *_: planning.Method(True, 256))
+    monkeypatch.setattr(planning, "_method", lambda *_: planning.Method(True, 256, most_rows=5))
     cut = fbl.sweep(**grid, progress=lambda *call: calls.append(call))
     assert_close(
         cut.effective_rate, whole.effective_rate.values, oracle.tolerance(whole.effective_rate.values, 1e-9)

@@ -9,6 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
+@jax.custom_batching.custom_vmap
+def any_in_batch(flags: Array) -> Array:
+    """Whether any flag is set, across a `vmap` too, so that a `cond` on it still runs only one branch."""
+    return flags.any()
+
+
+@any_in_batch.def_vmap
+def _any_in_batch_rule(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_in_batch(flags), False
+
+
 def map_broadcast(f: Callable[[dict[str, Array]], Any], values: dict[str, Array], batch: int) -> Any:
     """`f` at every point of the broadcast `values`, at most `batch` points at a time, in reverse mode too."""
     shape = jnp.broadcast_shapes(*(value.shape for value in values.values()))

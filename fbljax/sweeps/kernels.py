@@ -27,7 +27,10 @@ def _results(task: Task, product: bool, options: Options, values: Values) -> Res
         design = max_arrival_at(options, values)._asdict()
         return {name: design[name.removesuffix("_opt")] for name in task._replace(gradient=()).results}
     if not task.optimise:
-        return {task.main: rate_over_tile(options.link(values)) if product else rate_at(options, values)}
+        rate = (
+            rate_over_tile(options.link(values), bool(task.gradient)) if product else rate_at(options, values)
+        )
+        return {task.main: rate}
     best, rate, converged = (
         optimum_over_tile(options.link(values)) if product else optimum_at(options, values)
     )

@@ -29,9 +29,9 @@ def _new_shape(need: Shape, axes: list[int], method: Method) -> Shape:
 
     limits = tile_limits(need[1], need[2], method)
     rows, columns = (roomy(side, max(limits[side - 1], need[side])) for side in (1, 2))
-    # A thin tile still holds a matrix of nodes for each of its rows and columns.
-    room = method.points // (rows * columns + min(method.points // 64, 16 * (rows + columns)))
-    most = max(min(room, method.most_batch), 1)
+    # A thin product still holds a matrix of nodes for each of its rows and columns, and a few more.
+    held = min(method.points // 64, 16 * (rows + columns + 14)) if method.product else 0
+    most = max(min(method.points // (rows * columns + held), method.most_batch), 1)
     return roomy(0, most) if need[0] <= most else even_part(need[0], most), rows, columns
 
 

@@ -16,6 +16,7 @@ from fbljax.analysis.link import Link
 from fbljax.model.fading import Continuous
 from fbljax.model.fixed_rate import FixedRate
 from fbljax.model.schemes import Scheme
+from fbljax.numerics.batching import any_in_batch
 from fbljax.numerics.elementary import exp, once
 from fbljax.numerics.quadrature import Scaled
 from fbljax.numerics.special import by_precision, q_function
@@ -56,10 +57,11 @@ def _rate(scheme: Scheme, gentle: Array, form: Array) -> Array:
     return jnp.where((psi > least) & (psi < jnp.inf), scheme.effective_rate(gentle, mean), jnp.nan)
 
 
-def _rate_from_forms(link: Link) -> Array:
+def _rate_from_forms(link: Link, differenced: bool) -> Array:
     """Most tiles have no gentle row, and skip that form's work."""
     scheme = link.scheme
-    gentle = lax.stop_gradient(scheme.a) < by_precision(scheme.a, 0.02, 0.25)
+    # The excess form rounds R_E by about 3e-16/a, and its derivative by theta by 1/a times more.
+    gentle = lax.stop_gradient(scheme.a) < by_precision(scheme.a, 0.02 if differenced else 0.002, 0.25)
     mild, steep = scheme.forms(gentle)
 
     def excess(x: Array) -> Array:
@@ -72,9 +74,9 @@ def _rate_from_forms(link: Link) -> Array:
         return _rate(scheme, gentle, _means(nodes, either_form))
 
     nodes = shared_nodes(link, whole_law=gentle.any())
-    if scheme.has_breaks(scheme.clip):  # such tiles come in batches, under which both branches would run
-        return general()
-    return lax.cond(gentle.any(), general, lambda: _rate(scheme, jnp.array(False), _means(nodes, excess)))
+    return lax.cond(
+        any_in_batch(gentle), general, lambda: _rate(scheme, jnp.array(False), _means(nodes, excess))
+    )
 
 
 def _rate_from_errors(link: Link, scheme: FixedRate) -> Array:
@@ -91,9 +93,12 @@ def _rate_from_errors(link: Link, scheme: FixedRate) -> Array:
     return _rate(scheme, gentle, mean.factor)
 
 
-def rate_over_tile(link: Link) -> Array:
-    """R_E for a link whose scheme holds columns of values, shape (rows, 1), and whose channel a row."""
+def rate_over_tile(link: Link, differenced: bool = True) -> Array:
+    """R_E for a link whose scheme holds columns of values, shape (rows, 1), and whose channel a row.
+
+    `differenced` says that the result will be differentiated or interpolated, which needs more digits.
+    """
     scheme = link.scheme
     if isinstance(scheme, FixedRate) and scheme.codewords is None:
         return _rate_from_errors(link, scheme)
-    return _rate_from_forms(link)
+    return _rate_from_forms(link, differenced)

@@ -13,13 +13,12 @@ import numpy as np
 from fbljax.analysis.link import Options
 from fbljax.sweeps.devices import Arrays, compute_tiles
 from fbljax.sweeps.padding import padded_shape
-from fbljax.sweeps.plan import Box, Chunk, Plan, pointwise
+from fbljax.sweeps.plan import TALL, Box, Chunk, Plan, pointwise
 from fbljax.sweeps.spec import Task
 from fbljax.sweeps.store import Tally
 from fbljax.sweeps.threads import run_jobs
 
 _NEGATIVE = {8: -1e-11, 4: -1e-5}  # by item size; anything nearer zero is within the promised accuracy of it
-_TALL = 4096
 
 
 def compute_points(options: Options, values: Arrays, task: Task, dtype: np.dtype, batch: int) -> Arrays:
@@ -38,7 +37,7 @@ def _redo_pointwise(plan: Plan, variant: int, box: Box, results: Arrays) -> None
     where = np.nonzero(np.isnan(results[spec.task.main]))
     batch, rows, columns = plan.values(variant, [i + side.start for i, side in zip(where, box, strict=True)])
     options = spec.variants[variant].options
-    points = pointwise(spec.task, options).points
+    points = pointwise(spec, options).points
     for name, values in compute_points(
         options, batch | rows | columns, spec.task, spec.dtype, points
     ).items():
@@ -65,7 +64,7 @@ def tile_jobs(plan: Plan, chunk: Chunk, out: Arrays) -> Iterator[Callable[[], Ta
     options = spec.variants[chunk.variant].options
     axes = [sum(spec.numbers[name].ndim for name in group) for group in plan.groups]
     need = plan.tile_shape(chunk.variant)
-    if need[2] == 1 and need[1] >= _TALL:  # a lone column has a faster kernel, worth compiling here
+    if need[2] == 1 and need[1] >= TALL:
         axes[2] = 0
     kernel = (jax.tree.structure(options), plan.groups, *map(bool, axes), spec.task, method, spec.dtype)
     shape = padded_shape(kernel, need, axes, method)

@@ -72,7 +72,9 @@ def _require_axis(name: str, axis: np.ndarray) -> np.ndarray:
         raise ValueError(f"{name} has shape {axis.shape}: it must be one value or a flat sequence of values")
     if not axis.size:
         raise ValueError(f"{name} is an empty axis: it must have at least one value")
-    ordered = np.sort(axis.ravel())
+    ordered = axis.ravel()
+    if (ordered[1:] < ordered[:-1]).any():
+        ordered = np.sort(ordered)
     if (repeats := ordered[1:][ordered[1:] == ordered[:-1]]).size:
         raise ValueError(
             f"{name} has the value {repeats[0]} more than once: the values of an axis must differ"
