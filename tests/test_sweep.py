@@ -129,7 +129,7 @@ def test_the_cut_into_chunks_and_tiles_changes_nothing(monkeypatch):
     whole, calls = fbl.sweep(**grid), []
     monkeypatch.setattr(planning, "_MOST_COLUMNS", 7)
     monkeypatch.setattr(planning, "_TILES_IN_A_CHUNK", 1)
-    monkeypatch.setattr(planning, "_method", lambda *_: planning.Method(True, 256, most_rows=5))
+    monkeypatch.setattr(planning, "choose_method", lambda *_: planning.Method(True, 256, most_rows=5))
     cut = fbl.sweep(**grid, progress=lambda *call: calls.append(call))
     assert_close(
         cut.effective_rate, whole.effective_rate.values, oracle.tolerance(whole.effective_rate.values, 1e-9)

@@ -6,12 +6,12 @@ whose entries are computed apart, so that is chosen here too.
 
 import math
 
-from fbljax.sweeps.plan import Method, Shape, even_part, tile_limits
+from fbljax.sweeps.methods import Method
+from fbljax.sweeps.plan import Shape, even_part, tile_limits
 
 _CALL = 1 / 8  # what one kernel call costs, in full tiles
-_SERVED: dict[
-    tuple, dict[Shape, Shape]
-] = {}  # for each kernel: needs, and shapes with room to spare for them
+# For each kernel: needs, and shapes with room to spare for them.
+_SERVED: dict[tuple, dict[Shape, Shape]] = {}
 
 
 def _new_shape(need: Shape, axes: list[int], method: Method) -> Shape:

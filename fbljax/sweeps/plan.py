@@ -15,70 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbljax.analysis.link import Options
-from fbljax.model.fixed_rate import FixedRate
-from fbljax.model.rules import GaussLaguerre
+from fbljax.sweeps.methods import SCHEME_NAMES, Method, choose_method, kernel_names
 from fbljax.sweeps.spec import Spec
 
 Shape = tuple[int, int, int]
 Box = tuple[slice, slice, slice]
 
-_SCHEME = ("theta", "m", "eps", "rate", "codewords")
 _MOST_COLUMNS = 8192
 TALL = 4096  # rows from which a tile of one column is worth a kernel of its own
 _TILES_IN_A_CHUNK = 8
-
-
-class Method(NamedTuple):
-    """How a variant is computed, and the points in a tile that keep its working memory small."""
-
-    product: bool
-    points: int
-    most_batch: int = 2**30
-    most_rows: int = 2**14
-
-
-def _names(spec: Spec) -> list[str]:
-    """The parameters that a kernel is given. One codeword goes without saying."""
-    return [name for name, x in spec.numbers.items() if name != "codewords" or x.ndim or x != 1]
-
-
-def _has_quick_average(spec: Spec, options: Options) -> bool:
-    usual = options.power == "constant" and not isinstance(options.rule, GaussLaguerre)
-    return usual and options.is_plain(_names(spec))
-
-
-def pointwise(spec: Spec, options: Options) -> Method:
-    nodes = 32 if _has_quick_average(spec, options) else max(options.nodes, 4)
-    return Method(False, max(2 ** (14 if spec.task.optimise or spec.task.design else 16) // nodes, 2))
-
-
-def _shares_little(spec: Spec, options: Options) -> bool:
-    """Whether so few points would share a tile's work that the quick average is faster. Found by timing."""
-    columns = math.prod(
-        size for name, size in spec.sizes.items() if name in spec.numbers and name not in _SCHEME
-    )
-    few = columns < 8 if spec.task.optimise else options.clip and columns * spec.numbers["theta"].size < 4
-    return few and _has_quick_average(spec, options)
-
-
-def _method(spec: Spec, options: Options) -> Method:
-    task = spec.task
-    product = (
-        options.fading.suits_product(options.scheme.has_breaks(options.clip))
-        and options.power == "constant"
-        and not task.design
-        and not isinstance(options.rule, GaussLaguerre)
-        and not (task.optimise and options.scheme.is_bumpy(options.clip, options.log_term, None))
-        and not _shares_little(spec, options)
-    )
-    if not product:
-        return pointwise(spec, options)
-    if task.optimise:  # one entry of the batch at a time, as vmap would copy its table at each step
-        return Method(True, 2**22 >> options.scheme.lattice[2].bit_length(), most_batch=1)
-    if task.scheme is FixedRate and "codewords" not in _names(spec):  # its rows hold no nodes
-        return Method(True, 2**19, most_rows=2**16)
-    return Method(True, 2**19)
 
 
 def even_part(length: int, most: int) -> int:
@@ -181,10 +126,10 @@ class Plan:
 
 
 def _groups(spec: Spec, methods: list[Method]) -> tuple[list[str], list[str], list[str]]:
-    names = _names(spec)
+    names = kernel_names(spec)
     scheme, channel = (
-        [name for name in names if name in _SCHEME],
-        [name for name in names if name not in _SCHEME],
+        [name for name in names if name in SCHEME_NAMES],
+        [name for name in names if name not in SCHEME_NAMES],
     )
     task, options = spec.task, [variant.options for variant in spec.variants]
     if not any(method.product for method in methods):
@@ -200,7 +145,7 @@ def _groups(spec: Spec, methods: list[Method]) -> tuple[list[str], list[str], li
 
 
 def make_plan(spec: Spec) -> Plan:
-    methods = [_method(spec, variant.options) for variant in spec.variants]
+    methods = [choose_method(spec, variant.options) for variant in spec.variants]
     batch, rows, columns = _groups(spec, methods)
     sizes = spec.sizes
     lengths = [{name: sizes[name] for name in group if name in sizes} for group in (batch, rows, columns)]

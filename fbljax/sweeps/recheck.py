@@ -55,9 +55,7 @@ def _indices(plan: Plan) -> list[np.ndarray]:
     random = np.random.default_rng(0)
     corners = np.array(list(itertools.product(*(sorted({x.argmin(), x.argmax()}) for x in axes.values()))))
     inside = random.integers([x.size for x in axes.values()], size=(_INTERIOR, len(axes)))
-    points = np.array(
-        sorted({*map(tuple, random.permutation(corners)[:_CORNERS].tolist() + inside.tolist())})
-    )
+    points = np.unique(np.concatenate([random.permutation(corners)[:_CORNERS], inside]), axis=0)
     index = dict(zip(axes, points.T, strict=True))
     return [plan.flat_index(group, index) + np.zeros(len(points), int) for group in plan.groups]
 

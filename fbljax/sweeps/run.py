@@ -12,8 +12,9 @@ import numpy as np
 
 from fbljax.analysis.link import Options
 from fbljax.sweeps.devices import Arrays, compute_tiles
+from fbljax.sweeps.methods import pointwise
 from fbljax.sweeps.padding import padded_shape
-from fbljax.sweeps.plan import TALL, Box, Chunk, Plan, pointwise
+from fbljax.sweeps.plan import TALL, Box, Chunk, Plan
 from fbljax.sweeps.spec import Task
 from fbljax.sweeps.store import Tally
 from fbljax.sweeps.threads import run_jobs
