@@ -40,7 +40,7 @@ def headline() -> None:
             list(map(peers.scipy_quad, *points.values()))
         ),
     }
-    seconds = race(*rivals.values(), rounds=15) + race(*slow.values(), rounds=1)
+    seconds = race(*rivals.values(), rounds=25) + race(*slow.values(), rounds=1)
     rows = []
     for (name, rival), time in zip((rivals | slow).items(), seconds, strict=True):
         values = np.asarray(rival())
@@ -64,7 +64,7 @@ def schemes() -> None:
         ("clip=True grid", STANDARD_GRID, {"clip": True}, peers.clipped_point),
     ):
         ours, theirs = _sweep(grid, **options), _peer(point, grid)
-        seconds = race(ours, theirs, rounds=3 if grid is LINKS else 7)
+        seconds = race(ours, theirs, rounds=3 if grid is LINKS else 15)
         ds, (index, points) = fbl.sweep(**grid, **options), sample(grid)
         points |= {key: ds[f"{key}_opt"].values[index] for key in options if key != "clip"}
         reference = exact(points, clip="clip" in options)
@@ -82,23 +82,24 @@ def schemes() -> None:
 
 
 def shapes() -> None:
-    one = {
-        "theta": np.array([0.01]),
-        "m": np.array([200.0]),
-        "snr_db": np.array([10.0]),
-        "eps": np.array([1e-3]),
-    }
-    rows = []
-    for name, grid in {
-        "one SNR, 400,000 points": STANDARD_GRID
-        | {"theta": np.geomspace(1e-4, 1, 400), "snr_db": one["snr_db"]},
-        "one axis of 400,000 SNRs": one | {"snr_db": np.linspace(-10, 30, 400_000)},
-        "one axis of 400,000 thetas": one | {"theta": np.geomspace(1e-4, 1, 400_000)},
-        "one axis of 400,000 eps": one | {"eps": np.geomspace(1e-9, 0.3, 400_000)},
-        "100 points": one | {"theta": np.geomspace(1e-4, 1, 10), "snr_db": np.linspace(-10, 30, 10)},
-    }.items():
-        ours = _sweep({key: axis if axis.size > 1 else axis[0] for key, axis in grid.items()})
-        seconds = race(ours, _peer(peers.variable_point, grid))
+    link, count = {"theta": 0.01, "m": 200.0, "snr_db": 10.0}, 400_000
+    one, thetas = link | {"eps": 1e-3}, np.geomspace(1e-4, 1, count)
+    tall = {"theta": thetas[::1000], "m": LINKS["m"], "snr_db": 10.0}
+    eps, rates = {"eps": STANDARD_GRID["eps"]}, {"rate": peers.FIXED_RATES}
+    variable, rows = (peers.variable_point, {}), []
+    for name, grid, (point, options) in (
+        ("one SNR, 40,000 points", STANDARD_GRID | {"snr_db": 10.0}, variable),
+        ("one SNR, 400,000 points", tall | eps, variable),
+        ("the same, clipped", tall | eps, (peers.clipped_point, {"clip": True})),
+        ("the same, at fixed rates", tall | rates, (peers.fixed_point, {})),
+        ("one SNR, 10,000 best eps", tall, (peers.best_variable_point, {"eps": "optimal"})),
+        ("one axis of 400,000 SNRs", one | {"snr_db": np.linspace(-10, 30, count)}, variable),
+        ("one axis of 400,000 thetas", one | {"theta": thetas}, variable),
+        ("one axis of 400,000 eps", one | {"eps": np.geomspace(1e-9, 0.3, count)}, variable),
+        ("100 points", one | {"theta": thetas[::40_000], "snr_db": np.linspace(-10, 30, 10)}, variable),
+    ):
+        theirs = _peer(point, {key: np.atleast_1d(axis) for key, axis in grid.items()})
+        seconds = race(_sweep(grid, **options), theirs, rounds=15)
         rows.append([name, *(f"{time * 1e3:.2f}" for time in seconds), f"{seconds[1] / seconds[0]:.2f}"])
     table("Other shapes", ["grid", "fbljax, ms", "nested vmap, ms", "speed-up"], rows)
 
@@ -128,7 +129,7 @@ def laws() -> None:
 
 def floor() -> None:
     """What no kernel of this design can avoid, each part run tile by tile on every core."""
-    nodes, tiles, shape = PLAIN_GRAIN.first, 10, (4000, 100)  # no tile takes fewer nodes
+    nodes, tiles, shape = PLAIN_GRAIN.first, 10, (4000, 100)  # as in most tiles of this grid
     f, w, x = (jnp.ones(size) for size in ((shape[0], nodes), (nodes, shape[1]), shape))
     product, logarithm, tile = tile_jit(jnp.matmul), tile_jit(log), np.ones(shape)
 
@@ -141,8 +142,10 @@ def floor() -> None:
         "one logarithm a point": lambda: run_jobs([lambda: logarithm(x).block_until_ready()] * tiles, id),
         "one store a point, to fresh memory": store,
     }
-    *seconds, ours = race(*parts.values(), _sweep(STANDARD_GRID), rounds=15)
+    sweeps = _sweep(STANDARD_GRID), _sweep(LINKS | {"rate": peers.FIXED_RATES})
+    *seconds, ours, fixed = race(*parts.values(), *sweeps, rounds=25)
     times = dict(zip(parts, seconds, strict=True)) | {"the floor, their sum": sum(seconds), "fbljax": ours}
+    times |= {"the floor at a fixed rate: no product": sum(seconds[1:]), "fbljax at a fixed rate": fixed}
     rows = [
         [name, f"{time / POINTS * 1e9:.1f}", f"{time / sum(seconds):.2f}"] for name, time in times.items()
     ]
