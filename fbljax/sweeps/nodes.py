@@ -20,7 +20,7 @@ from fbljax.numerics.smoothing import shifted_lattice
 from fbljax.numerics.special import log_add
 
 PLAIN_GRAIN = Grain(76, 24)
-_KINK_GRAIN, _PANEL_GRAIN = Grain(72, 16), Grain(64, 32)
+_PANEL_GRAIN = Grain(64, 32)
 _DEEPEST = 700.0
 
 
@@ -42,6 +42,8 @@ def _grain(link: Link) -> Grain:
     """A first block that serves most tiles: each further one is another pass over the result."""
     if link.log_snr.size == 1:  # nothing shares F, so it is better never stored
         return Grain(0, 4)
+    if link.scheme.clip:  # its tiles come in batches, which all take as many blocks as the neediest
+        return Grain(72, 16)
     return PLAIN_GRAIN if link.is_plain else Grain(96, 32)
 
 
@@ -99,7 +101,7 @@ def _above_kink(link: Link, box: Link, settled: Array) -> SharedNodes:
     assert isinstance(link.fading, Continuous) and isinstance(box.scheme, VariableRate)
     [kink] = box.scheme.breaks()
     span, whole, _ = _span(box, box.scheme.flat_above_kink(), settled)
-    rule, tails = Trapezoid.over(*span, _KINK_GRAIN), link.fading.tails(kink - link.log_snr)
+    rule, tails = Trapezoid.over(*span, _grain(link)), link.fading.tails(kink - link.log_snr)
     assert tails is not None
 
     def block(start: Array, count: int) -> tuple[Array, Array]:
@@ -109,7 +111,7 @@ def _above_kink(link: Link, box: Link, settled: Array) -> SharedNodes:
         first = start + jnp.arange(count, dtype=jnp.int32) == 0
         return jnp.where(first, -jnp.inf, x), jnp.where(first[:, None], once(tails[0]), weights)
 
-    return SharedNodes(block, rule.size, _KINK_GRAIN, whole)
+    return SharedNodes(block, rule.size, _grain(link), whole)
 
 
 def corners(scheme: Scheme) -> Scheme:
