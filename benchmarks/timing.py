@@ -11,7 +11,7 @@ import numpy as np
 from tests import oracle
 
 SAMPLE = 200
-_SETTLE = 0.05  # seconds; XLA goes on freeing a call's memory after it returns, at the next rival's cost
+_SETTLE = 0.05  # seconds; XLA can stay busy after a large call returns, at the next rival's cost
 
 
 def race(*rivals: Callable[[], Any], rounds: int = 7) -> list[float]:
