@@ -23,7 +23,7 @@ _PLANTER = 2.0**52 + 1023  # integers pass through its mantissa, as AVX2 cannot 
 
 @jax.custom_jvp
 def once(x: Array) -> Array:
-    """`x`, computed once even if it is then broadcast against a much larger array.
+    """`x`, computed once even if it has several uses or is broadcast against a much larger array.
 
     XLA's CPU backend fuses cheap operations into a broadcast and repeats them for every element, and it drops
     `optimization_barrier` first. It does not do this to a division, so we divide by a one that it cannot see.

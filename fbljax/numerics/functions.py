@@ -42,7 +42,6 @@ def _trace(function: Callable[[Array], Any], dtype: Any) -> tuple[Jaxpr, list]:
     No trace of ours may keep a user's table, for the reason given at `with_new_views`.
     """
     with _TRACING:
-        # A fresh lambda, or JAX would reuse a trace made before the function's globals changed.
         traced = jax.make_jaxpr(lambda x: jnp.asarray(function(x)))(jax.ShapeDtypeStruct((), dtype))
         jaxpr, consts = traced.jaxpr, [c if isinstance(c, Array) else np.array(c) for c in traced.consts]
         del traced

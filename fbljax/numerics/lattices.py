@@ -22,9 +22,11 @@ class Grain(NamedTuple):
     first: int
     more: int
 
+    def further_blocks(self, needed: Array) -> Array:
+        return jnp.ceil(jnp.maximum(needed - self.first, 0) / self.more).astype(jnp.int32)
+
     def cover(self, needed: Array) -> Array:
-        extra = jnp.ceil(jnp.maximum(needed - self.first, 0) / self.more)
-        return (self.first + self.more * extra).astype(jnp.int32)
+        return self.first + self.more * self.further_blocks(needed)
 
 
 def trapezoid_step(sharpness: Array) -> Array:

@@ -70,8 +70,7 @@ def tile_results(options: Options, tile: Tile, task: Task, product: bool) -> Res
     options = in_precision(options, (batch | rows | columns)["m"].dtype)
     at = partial(_with_gradient, task, partial(_results, task, product, options))
     if product:
-        plane = {name: x[:, None] for name, x in rows.items()} | {
-            name: x[None] for name, x in columns.items()
-        }
-        return _across(lambda b: at(b | plane), batch)
+        down = {name: x[:, None] for name, x in rows.items()}
+        along = {name: x[None] for name, x in columns.items()}
+        return _across(lambda b: at(b | down | along), batch)
     return _across(lambda b: _across(lambda r: _across(lambda c: at(b | r | c), columns), rows), batch)

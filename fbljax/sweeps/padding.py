@@ -1,7 +1,7 @@
 """The shapes that tiles are padded to, so that slightly different grids share one compilation.
 
 Padding repeats the last value of a side, so it changes no result. Nor does the length of the batch side,
-whose entries are computed apart, so that is chosen here too.
+beyond rounding, as each of its entries has its own nodes. So that length is chosen here too.
 """
 
 import math

@@ -41,7 +41,7 @@ def _means(nodes: SharedNodes, forms: Callable[[Array], Array]) -> Array:
         return jax.tree.map(jnp.add, sums, product(first + index * more, more))
 
     sums = product(jnp.int32(0), first or more)
-    blocks = jnp.where(served, -((first - nodes.size) // more), 0)
+    blocks = jnp.where(served, nodes.grain.further_blocks(nodes.size), 0)
     total, mass = lax.fori_loop(
         jnp.int32(0), blocks, add_block, sums if first else jax.tree.map(jnp.zeros_like, sums)
     )
