@@ -23,23 +23,23 @@ _HOMES = {
     "effective_rate": "analysis.rates",
     "error_probability": "analysis.rates",
     "ideal_effective_rate": "analysis.rates",
-    "load": "files.results",
-    "max_arrival_rate": "analysis.design",
-    "min_snr": "analysis.design",
+    "load": "files.results.formats",
+    "max_arrival_rate": "analysis.design.targets",
+    "min_snr": "analysis.design.targets",
     "optimal_eps": "analysis.optima",
     "optimal_power": "analysis.optimal_power",
     "optimal_rate": "analysis.optima",
-    "plot": "files.plots",
-    "read_trace": "files.traces",
-    "simulate": "analysis.simulation",
+    "plot": "files.plots.drawing",
+    "read_trace": "files.traces.reading",
+    "simulate": "analysis.simulation.api",
     "sweep": "sweeps.study",
     "train_policy": "analysis.training",
 }
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
-    from fbljax.analysis.design import max_arrival_rate as max_arrival_rate
-    from fbljax.analysis.design import min_snr as min_snr
+    from fbljax.analysis.design.targets import max_arrival_rate as max_arrival_rate
+    from fbljax.analysis.design.targets import min_snr as min_snr
     from fbljax.analysis.optima import optimal_eps as optimal_eps
     from fbljax.analysis.optima import optimal_rate as optimal_rate
     from fbljax.analysis.optimal_power import optimal_power as optimal_power
@@ -48,11 +48,11 @@ if TYPE_CHECKING:
     from fbljax.analysis.rates import effective_rate as effective_rate
     from fbljax.analysis.rates import error_probability as error_probability
     from fbljax.analysis.rates import ideal_effective_rate as ideal_effective_rate
-    from fbljax.analysis.simulation import simulate as simulate
+    from fbljax.analysis.simulation.api import simulate as simulate
     from fbljax.analysis.training import train_policy as train_policy
-    from fbljax.files.plots import plot as plot
-    from fbljax.files.results import load as load
-    from fbljax.files.traces import read_trace as read_trace
+    from fbljax.files.plots.drawing import plot as plot
+    from fbljax.files.results.formats import load as load
+    from fbljax.files.traces.reading import read_trace as read_trace
     from fbljax.model.custom import CustomFading as CustomFading
     from fbljax.model.empirical import Empirical as Empirical
     from fbljax.model.laws import LogNormal as LogNormal

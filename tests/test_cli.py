@@ -19,7 +19,7 @@ import fbljax as fbl
 from fbljax.cli import plot, sweep, terminal
 from fbljax.cli.main import main
 from fbljax.cli.table import table
-from fbljax.files.results import save
+from fbljax.files.results.formats import save
 
 POINT = "sweep --theta 0.01 --m 200 --snr-db 10 --eps 1e-3"
 

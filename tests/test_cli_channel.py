@@ -10,7 +10,7 @@ from test_trace_text import CLEAN
 
 import fbljax as fbl
 from fbljax.cli.table import table
-from fbljax.files.results import save
+from fbljax.files.results.formats import save
 
 # ruff: noqa: F811 (the fixtures are imported)
 

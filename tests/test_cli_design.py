@@ -10,8 +10,9 @@ import pytest
 from test_cli import instead_of_sweep, run  # noqa: F401
 
 import fbljax as fbl
-from fbljax.analysis.design import MaxArrivalRate, MinSnr
-from fbljax.cli import design, simulate
+from fbljax.analysis.design.targets import MaxArrivalRate, MinSnr
+from fbljax.cli.design import command as design
+from fbljax.cli.simulate import command as simulate
 from fbljax.cli.units import Units
 
 # ruff: noqa: F811

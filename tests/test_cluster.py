@@ -11,10 +11,12 @@ from large_sweeps import CHUNKS, GRID, Stop, assert_same, cut, marks, stop_after
 
 import fbljax as fbl
 from fbljax.cli.main import main
-from fbljax.sweeps import cluster, streaming, study
-from fbljax.sweeps.clients import local_client
-from fbljax.sweeps.identity import identify
-from fbljax.sweeps.store import Store
+from fbljax.sweeps import study
+from fbljax.sweeps.cluster import tasks as cluster
+from fbljax.sweeps.cluster.clients import local_client
+from fbljax.sweeps.store import streaming
+from fbljax.sweeps.store.chunks import Store
+from fbljax.sweeps.store.identity import identify
 
 
 @pytest.fixture(scope="module")

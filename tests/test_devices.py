@@ -13,7 +13,8 @@ from fbljax.sweeps.devices import compute_tile
 FOUR_DEVICES = """
 import jax
 from dataclasses import replace
-from fbljax.sweeps import devices, plan
+from fbljax.sweeps import devices
+from fbljax.sweeps import plan
 jax.config.update("jax_num_cpu_devices", 4)
 compute_stack, used = devices.compute_stack, set()
 

@@ -12,8 +12,8 @@ import scipy.io
 import xarray as xr
 
 import fbljax as fbl
-from fbljax.files import mat_format, netcdf_format
-from fbljax.files.results import check_savable, save
+from fbljax.files.results import mat_format, netcdf_format
+from fbljax.files.results.formats import check_savable, save
 from fbljax.sweeps import labels
 
 ENDINGS = [".csv", ".nc", ".mat"]

@@ -9,8 +9,8 @@ import xarray as xr
 from test_files import assert_same, handmade
 
 import fbljax as fbl
-from fbljax.files import csv_format
-from fbljax.files.results import save
+from fbljax.files.results import csv_format
+from fbljax.files.results.formats import save
 
 CLEAN = """\
 theta,m,snr_db,effective_rate,converged

@@ -53,7 +53,7 @@ def test_the_reference_names_every_export_and_nothing_else_is_exported():
 
 
 def test_imports_point_down_the_layers():
-    for source in (ROOT / "fbljax").glob("*/*.py"):
+    for source in (ROOT / "fbljax").glob("*/**/*.py"):
         imports = [
             node for node in ast.walk(ast.parse(source.read_text())) if isinstance(node, ast.ImportFrom)
         ]
@@ -63,4 +63,4 @@ def test_imports_point_down_the_layers():
             if node.module.startswith("fbljax.")
             for part in node.module.split(".")[1:2]
         }
-        assert not used & set(LAYERS[LAYERS.index(source.parent.name) + 1 :]), source
+        assert not used & set(LAYERS[LAYERS.index(source.relative_to(ROOT).parts[1]) + 1 :]), source

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from test_files import handmade
 
 import fbljax as fbl
-from fbljax.files.plot_layout import Layout, choose_layout, suits_log
+from fbljax.files.plots.layout import Layout, choose_layout, suits_log
 
 THETA = np.geomspace(1e-4, 1, 13)
 SNR_DB = np.arange(-10.0, 31.0, 4.0)

@@ -8,7 +8,7 @@ import pytest
 from scipy import signal, stats
 
 import fbljax as fbl
-from fbljax.analysis.simulation_tail import gamma_interval
+from fbljax.analysis.simulation.tail import gamma_interval
 from fbljax.model import sampling
 
 # The most traffic for P(delay > 5 blocks) <= 1e-3, at theta = 0.00330811683: computed apart from fbljax.
@@ -72,7 +72,7 @@ def test_importance_sampling_is_exact_for_a_random_walk(delay):
 def test_a_wrong_table_does_not_bias_importance_sampling(monkeypatch):
     right = fbl.simulate(**DESIGN, method="importance", blocks=100_000)
     monkeypatch.setattr(
-        "fbljax.analysis.simulation_tilted.tabulate",
+        "fbljax.analysis.simulation.tilted.tabulate",
         lambda law, tilt: sampling.tabulate(law, lambda u: tilt(u) - 0.3 * np.tanh(u)),
     )
     wrong = fbl.simulate(**DESIGN, method="importance", blocks=100_000)

@@ -20,10 +20,11 @@ import fbljax as fbl
 from fbljax.cli.main import main
 from fbljax.cli.table import table
 from fbljax.numerics.functions import user_function
-from fbljax.sweeps import streaming, study
-from fbljax.sweeps.identity import differences, identify
+from fbljax.sweeps import study
 from fbljax.sweeps.spec import specify
-from fbljax.sweeps.store import Store
+from fbljax.sweeps.store import streaming
+from fbljax.sweeps.store.chunks import Store
+from fbljax.sweeps.store.identity import differences, identify
 
 FIXTURE = Path(__file__).parent / "data" / "version1.zarr"
 FIXTURE_GRID = {"theta": [0, 0.01], "m": 200, "snr_db": [0, 5, 10], "ideal": True}

@@ -8,7 +8,7 @@ import fbljax as fbl
 from fbljax.sweeps import study
 
 KILL_MID_WRITE = """
-from fbljax.sweeps.zarr_arrays import ArrayLayout
+from fbljax.sweeps.store.zarr_arrays import ArrayLayout
 encode, chunks = ArrayLayout.encode, iter(range(99))
 
 def die_half_way(array, values):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fbljax.files import delimited
-from fbljax.files.traces import read_powers
+from fbljax.files.traces.reading import read_powers
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -187,7 +187,7 @@ def test_any_dialect_reads_back(read, values, separator, mark, quote, end, title
     expected = [10 ** (value / 10) for value in values if value is not None]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(delimited, "_CHARACTERS_AT_ONCE", block)
-        patch.setattr("fbljax.files.traces._dependence", lambda powers: "")
+        patch.setattr("fbljax.files.traces.reading._dependence", lambda powers: "")
         powers, skipped = read(text.encode(encoding))
     assert (powers.tolist(), skipped) == (pytest.approx(expected), values.count(None))
 

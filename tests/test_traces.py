@@ -9,8 +9,8 @@ import scipy.signal
 from test_trace_text import CLEAN, DB, POWERS
 
 import fbljax as fbl
-from fbljax.files import trace_values
-from fbljax.files.traces import read_powers
+from fbljax.files.traces import values as trace_values
+from fbljax.files.traces.reading import read_powers
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -48,7 +48,7 @@ class Channel:
         """`fading` and `power`. If the command `needs_snr` from the trace, also its mean as `snr_db`."""
         if self.flags.trace is None:
             return {"fading": getattr(fbljax, _LAWS[self.law][0])(**self.parameters), "power": self.power}
-        from fbljax.files.traces import NoMeanSnrWarning
+        from fbljax.files.traces.reading import NoMeanSnrWarning
 
         path = self.flags.trace
         with opening(path), progress("Reading"), warnings.catch_warnings():

@@ -16,8 +16,10 @@ from typing import Annotated
 import typer
 
 from fbljax._version import __version__
-from fbljax.cli import design, plot, simulate, sweep
+from fbljax.cli import plot, sweep
+from fbljax.cli.design import command as design
 from fbljax.cli.interrupts import dependable_interrupts
+from fbljax.cli.simulate import command as simulate
 from fbljax.cli.terminal import WriteFailure, say
 from fbljax.numerics.compiled import keep_in
 from fbljax.sweeps.extras import MissingExtra

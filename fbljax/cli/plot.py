@@ -48,9 +48,9 @@ def plot(
     """
     from fbljax.cli.link import parameter_name
     from fbljax.files.paths import check_writable, ending
-    from fbljax.files.plot_layout import MAX_STORED_POINTS, PICTURE_ENDINGS
-    from fbljax.files.results import is_store
-    from fbljax.files.tidy import row_count
+    from fbljax.files.plots.layout import MAX_STORED_POINTS, PICTURE_ENDINGS
+    from fbljax.files.results.formats import is_store
+    from fbljax.files.results.tidy import row_count
 
     if out is not None:
         ending(out, PICTURE_ENDINGS)
@@ -81,7 +81,7 @@ def _selected(ds: "xr.Dataset", name: str, text: str) -> "xr.Dataset":
     import numpy as np
 
     from fbljax.cli.axes import parse_axis
-    from fbljax.files import tidy
+    from fbljax.files.results import tidy
     from fbljax.model.parameters import PARAMETERS
 
     if name not in ds.dims or not text:

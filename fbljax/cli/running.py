@@ -21,7 +21,7 @@ def check_cluster(workers: int | None, scheduler: str | None) -> None:
 @contextmanager
 def running(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     """Yield the Dask client, if any. If a sweep stops, pass on its note on how to resume."""
-    from fbljax.sweeps.clients import local_client, remote_client
+    from fbljax.sweeps.cluster.clients import local_client, remote_client
 
     cluster = local_client(workers) if workers else remote_client(scheduler) if scheduler else nullcontext()
     with writing(), cluster as client:

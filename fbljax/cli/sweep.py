@@ -82,7 +82,8 @@ def sweep(
     """
     from fbljax.cli import link
     from fbljax.cli.channel import parse_channel
-    from fbljax.files import plot_layout, results
+    from fbljax.files.plots import layout as plot_layout
+    from fbljax.files.results import formats as results
 
     snr_from_trace = channel.trace is not None and snr_db is None and snr is None
     if not snr_from_trace:

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from fbljax.files import tidy
+from fbljax.files.results import tidy
 
 _MOST_ROWS = 100
 _ROWS_AT_EACH_END = 10

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbljax.analysis.design import max_arrival_at
+from fbljax.analysis.design.targets import max_arrival_at
 from fbljax.analysis.link import Options, Values, in_precision
 from fbljax.analysis.optima import optimum_at
 from fbljax.analysis.rates import rate_at

@@ -19,7 +19,7 @@ from fbljax.model.rules import Accurate
 from fbljax.sweeps.devices import Arrays
 from fbljax.sweeps.plan import Plan
 from fbljax.sweeps.run import compute_points
-from fbljax.sweeps.store import Tally
+from fbljax.sweeps.store.chunks import Tally
 from fbljax.sweeps.threads import in_background
 
 _CORNERS, _INTERIOR, _BATCH = 64, 8, 12

@@ -16,7 +16,7 @@ from fbljax.sweeps.methods import pointwise
 from fbljax.sweeps.padding import padded_shape
 from fbljax.sweeps.plan import TALL, Box, Chunk, Plan
 from fbljax.sweeps.spec import Task
-from fbljax.sweeps.store import Tally
+from fbljax.sweeps.store.chunks import Tally
 from fbljax.sweeps.threads import run_jobs
 
 _NEGATIVE = {8: -1e-11, 4: -1e-5}  # by item size; anything nearer zero is within the promised accuracy of it

@@ -9,14 +9,15 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from fbljax.model.fading import Fading
 from fbljax.model.rules import GaussLaguerre
-from fbljax.sweeps import cluster, streaming
+from fbljax.sweeps.cluster import tasks as cluster
 from fbljax.sweeps.dataset import assemble, describe_sweep, require_memory
 from fbljax.sweeps.plan import make_plan
 from fbljax.sweeps.recheck import recheck, sampling, warn
 from fbljax.sweeps.run import run_in_memory
 from fbljax.sweeps.spec import specify
-from fbljax.sweeps.store import Tally
-from fbljax.sweeps.store_reading import open_dataset, store_path
+from fbljax.sweeps.store import streaming
+from fbljax.sweeps.store.chunks import Tally
+from fbljax.sweeps.store.reading import open_dataset, store_path
 
 
 def sweep(

@@ -34,7 +34,7 @@ def load(path: PathLike) -> "xr.Dataset":
         OSError: the file cannot be opened.
     """
     if (suffix := ending(path, _ENDINGS)) == _STORE:
-        from fbljax.sweeps.store_reading import load_store
+        from fbljax.sweeps.store.reading import load_store
 
         return load_store(path)
     with reading(path) as file:

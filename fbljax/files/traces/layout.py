@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from fbljax.files.csv_cells import is_missing
 from fbljax.files.delimited import NO_SEPARATOR, SEPARATORS, SPACES
-from fbljax.files.trace_header import Header, find_header
-from fbljax.files.trace_lines import Row, is_number, is_word, rows_of
-from fbljax.files.trace_names import Choice, column_number, is_unit
+from fbljax.files.results.csv_cells import is_missing
+from fbljax.files.traces.header import Header, find_header
+from fbljax.files.traces.lines import Row, is_number, is_word, rows_of
+from fbljax.files.traces.names import Choice, column_number, is_unit
 
 _DAMAGED_NUMBER = re.compile(r"[<>~]?=?\s*[-+]?\d[\d.,]*(?!\d*G)\s*\S{0,3}")  # such as 12.5x, but not 5G
 _SPLIT_DECIMAL = re.compile(r"(?:^|[\s,])[-+−–]?\d+,\d+\s*(?:,|$)")

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fbljax.files import trace_values
 from fbljax.files.paths import PathLike, reading
-from fbljax.files.trace_arrays import read_mat, read_npy
-from fbljax.files.trace_names import UNITS, Choice, choose_unit, is_power
-from fbljax.files.trace_text import read_text
-from fbljax.files.trace_values import Readings, linear_powers
+from fbljax.files.traces import values as trace_values
+from fbljax.files.traces.arrays import read_mat, read_npy
+from fbljax.files.traces.names import UNITS, Choice, choose_unit, is_power
+from fbljax.files.traces.text import read_text
+from fbljax.files.traces.values import Readings, linear_powers
 
 if TYPE_CHECKING:
     from fbljax.model.empirical import Empirical

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from fbljax.files.results import Progress
-from fbljax.files.versions import check_version, parsing
+from fbljax.files.results.formats import Progress
+from fbljax.files.results.versions import check_version, parsing
 from fbljax.sweeps.labels import FORMAT_VERSION
 
 _CHUNK_VALUES = 2**17

@@ -15,17 +15,17 @@ from typing import Any
 import numpy as np
 
 from fbljax._version import __version__
-from fbljax.sweeps.cluster import run_tasks
+from fbljax.sweeps.cluster.tasks import run_tasks
 from fbljax.sweeps.dataset import coordinates, describe_sweep, readable
-from fbljax.sweeps.identity import differences, identify
 from fbljax.sweeps.labels import FORMAT_VERSION, attributes
 from fbljax.sweeps.plan import Plan
 from fbljax.sweeps.run import compute_chunk
 from fbljax.sweeps.spec import Spec
-from fbljax.sweeps.store import METADATA, OWN_FOLDER, RECORD, Store, Tally
-from fbljax.sweeps.store_reading import INCOMPLETE, find_store
+from fbljax.sweeps.store.chunks import METADATA, OWN_FOLDER, RECORD, Store, Tally
+from fbljax.sweeps.store.identity import differences, identify
+from fbljax.sweeps.store.reading import INCOMPLETE, find_store
+from fbljax.sweeps.store.zarr_arrays import GROUP, ArrayLayout
 from fbljax.sweeps.threads import run_jobs
-from fbljax.sweeps.zarr_arrays import GROUP, ArrayLayout
 
 _UNFINISHED = {INCOMPLETE: "the sweep has not ended, and points that are not computed read as NaN"}
 

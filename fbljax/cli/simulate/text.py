@@ -7,7 +7,7 @@ from fbljax.cli.report import Report, field_lines, link_fields, paragraph
 from fbljax.cli.units import Units
 
 if TYPE_CHECKING:
-    from fbljax.analysis.simulation import Simulation
+    from fbljax.analysis.simulation.api import Simulation
 
 _METHODS = {"plain": "plain simulation", "importance": "importance sampling", "replay": "replay of the trace"}
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbljax.files.trace_names import Choice, choose_column, column_number
-from fbljax.files.trace_values import Readings, require_size, require_upright
-from fbljax.files.versions import parsing
+from fbljax.files.results.versions import parsing
+from fbljax.files.traces.names import Choice, choose_column, column_number
+from fbljax.files.traces.values import Readings, require_size, require_upright
 
 _NOT_NUMBERS = {"cell", "char", "function", "logical", "object", "opaque", "sparse", "struct", "unknown"}
 

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.io
 import xarray as xr
 
-from fbljax.files import tidy
-from fbljax.files.results import Progress
-from fbljax.files.versions import check_version, parsing
+from fbljax.files.results import tidy
+from fbljax.files.results.formats import Progress
+from fbljax.files.results.versions import check_version, parsing
 from fbljax.sweeps.labels import FORMAT_VERSION
 
 _LABELS = {"long_name": "long_names", "units": "units"}  # attribute: the struct that holds it

@@ -10,11 +10,11 @@ import numpy as np
 from fbljax.analysis.evaluate import require_affordable
 from fbljax.analysis.fades import warn_of_few_fades
 from fbljax.analysis.link import choose_scheme, describe, either
-from fbljax.analysis.simulation_plain import simulate_plainly
-from fbljax.analysis.simulation_service import Service, tune
-from fbljax.analysis.simulation_settings import DEFAULT_BLOCKS, check_settings
-from fbljax.analysis.simulation_tail import Estimate, Tail
-from fbljax.analysis.simulation_tilted import Tilted
+from fbljax.analysis.simulation.plain import simulate_plainly
+from fbljax.analysis.simulation.service import Service, tune
+from fbljax.analysis.simulation.settings import DEFAULT_BLOCKS, check_settings
+from fbljax.analysis.simulation.tail import Estimate, Tail
+from fbljax.analysis.simulation.tilted import Tilted
 from fbljax.model.fading import Fading
 from fbljax.model.parameters import checked
 from fbljax.model.sampling import has_samples

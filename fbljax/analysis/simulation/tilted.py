@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.random import Generator
 
-from fbljax.analysis.simulation_service import Blocks, Service
-from fbljax.analysis.simulation_tail import TIE, Estimate, fitted_exponent, gamma_interval
+from fbljax.analysis.simulation.service import Blocks, Service
+from fbljax.analysis.simulation.tail import TIE, Estimate, fitted_exponent, gamma_interval
 from fbljax.model.fading import Fading
 from fbljax.model.sampling import CHUNK, tabulate
 

@@ -11,15 +11,15 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from fbljax._version import __version__
-from fbljax.files import tidy
 from fbljax.files.paths import PathLike, ending, replacing
-from fbljax.files.plot_layout import PICTURE_ENDINGS, Layout, choose_layout, is_numeric
-from fbljax.files.plot_marks import draw_heat_map, draw_lines, label, literal
-from fbljax.files.tail_plot import draw_tail, is_simulation
+from fbljax.files.plots.layout import PICTURE_ENDINGS, Layout, choose_layout, is_numeric
+from fbljax.files.plots.marks import draw_heat_map, draw_lines, label, literal
+from fbljax.files.plots.tail import draw_tail, is_simulation
+from fbljax.files.results import tidy
 from fbljax.sweeps.labels import FORMAT_VERSION
 
 if TYPE_CHECKING:
-    from fbljax.analysis.simulation import Simulation
+    from fbljax.analysis.simulation.api import Simulation
 
 _MAIN_RESULTS = ("arrival_rate", "effective_rate")
 _VALIDITY = {"converged": "not converged", "feasible": "infeasible"}

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from fbljax.sweeps.zarr_arrays import ArrayLayout
+from fbljax.sweeps.store.zarr_arrays import ArrayLayout
 
 Tally = collections.Counter[str]  # how many points were done, and how many need a warning
 

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 
 from fbljax.files.delimited import NO_SEPARATOR, SPACES, unpadded
-from fbljax.files.trace_lines import Row
-from fbljax.files.trace_names import Choice, is_unit
+from fbljax.files.traces.lines import Row
+from fbljax.files.traces.names import Choice, is_unit
 
 
 @dataclass(frozen=True)

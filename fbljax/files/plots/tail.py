@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, TypeGuard
 import numpy as np
 from matplotlib.axes import Axes
 
-from fbljax.analysis.simulation_tail import Tail
+from fbljax.analysis.simulation.tail import Tail
 
 if TYPE_CHECKING:
-    from fbljax.analysis.simulation import Simulation
+    from fbljax.analysis.simulation.api import Simulation
 
 _LEAST = 1e-300
 

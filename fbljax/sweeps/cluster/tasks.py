@@ -19,7 +19,7 @@ from fbljax.sweeps.devices import Arrays
 from fbljax.sweeps.extras import require_extra
 from fbljax.sweeps.plan import Plan
 from fbljax.sweeps.run import compute_chunk
-from fbljax.sweeps.store import Tally
+from fbljax.sweeps.store.chunks import Tally
 
 _TASKS_A_THREAD, _SPARE_TASKS = 3, 4
 _RECOUNT_SECONDS = 2.0

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from fbljax.files import tidy
-from fbljax.files.csv_cells import cell_texts, require_one_mark, result_column
 from fbljax.files.delimited import Table, find_table, open_text
-from fbljax.files.results import Progress
+from fbljax.files.results import tidy
+from fbljax.files.results.csv_cells import cell_texts, require_one_mark, result_column
+from fbljax.files.results.formats import Progress
 from fbljax.model.parameters import PARAMETERS, checked
 from fbljax.sweeps import labels
 

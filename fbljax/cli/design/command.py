@@ -3,8 +3,8 @@
 import warnings
 from typing import Annotated
 
-from fbljax.cli import design_options as flags
 from fbljax.cli import options
+from fbljax.cli.design import flags
 from fbljax.cli.terminal import progress
 
 EPILOG = """\b
@@ -44,9 +44,9 @@ def design(
 
     The coding rate is the normal approximation, and blocks fade independently.
     """
-    from fbljax.cli.design_choices import compare
-    from fbljax.cli.design_link import parse_request
-    from fbljax.cli.design_text import design_text
+    from fbljax.cli.design.choices import compare
+    from fbljax.cli.design.request import parse_request
+    from fbljax.cli.design.text import design_text
     from fbljax.cli.link import require_one
     from fbljax.cli.report import json_text, show
 

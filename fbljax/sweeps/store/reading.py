@@ -14,7 +14,7 @@ import xarray as xr
 from fbljax._version import __version__
 from fbljax.sweeps.extras import require_extra
 from fbljax.sweeps.labels import FORMAT_VERSION
-from fbljax.sweeps.store import METADATA, OWN_FOLDER, RECORD, SCRATCH, Store
+from fbljax.sweeps.store.chunks import METADATA, OWN_FOLDER, RECORD, SCRATCH, Store
 
 INCOMPLETE = "incomplete"  # an attribute that a store has until its sweep ends
 

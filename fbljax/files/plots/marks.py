@@ -11,9 +11,9 @@ from matplotlib.collections import QuadMesh
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from fbljax.files import tidy
-from fbljax.files.plot_layout import Layout, is_numeric, suits_log
+from fbljax.files.plots.layout import Layout, is_numeric, suits_log
 from fbljax.files.printable import printable
+from fbljax.files.results import tidy
 
 _MARKERS = "osD^vP<X"
 _MOST_MARKERS = 25  # on a line; more would hide it

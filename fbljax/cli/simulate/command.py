@@ -3,9 +3,9 @@
 from typing import Annotated
 
 import fbljax
-from fbljax.analysis.simulation_settings import DEFAULT_BLOCKS, check_settings
-from fbljax.cli import design_options as flags
+from fbljax.analysis.simulation.settings import DEFAULT_BLOCKS, check_settings
 from fbljax.cli import options
+from fbljax.cli.design import flags
 from fbljax.cli.terminal import progress, say, writing
 
 EPILOG = """\b
@@ -59,12 +59,12 @@ def simulate(
 
     With --trace, the SNR is the trace's own mean unless you give one.
     """
-    from fbljax.cli.design_link import parse_request
+    from fbljax.cli.design.request import parse_request
     from fbljax.cli.link import require_one
     from fbljax.cli.report import json_text, show
-    from fbljax.cli.simulate_text import results_of, simulation_text
+    from fbljax.cli.simulate.text import results_of, simulation_text
     from fbljax.files.paths import check_writable, ending
-    from fbljax.files.plot_layout import PICTURE_ENDINGS
+    from fbljax.files.plots.layout import PICTURE_ENDINGS
 
     snr_from_trace = channel.trace is not None and snr_db is None and snr is None
     if not snr_from_trace:

@@ -10,13 +10,13 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from fbljax.files import trace_values
-from fbljax.files.csv_cells import Column, is_missing, require_one_mark
 from fbljax.files.delimited import COMMENT, Table, open_text, read_line, split, unpadded
-from fbljax.files.trace_layout import Layout, find_layout
-from fbljax.files.trace_lines import is_word, reading
-from fbljax.files.trace_names import Choice, choose_column
-from fbljax.files.trace_values import Readings, require_size, require_upright
+from fbljax.files.results.csv_cells import Column, is_missing, require_one_mark
+from fbljax.files.traces import values as trace_values
+from fbljax.files.traces.layout import Layout, find_layout
+from fbljax.files.traces.lines import is_word, reading
+from fbljax.files.traces.names import Choice, choose_column
+from fbljax.files.traces.values import Readings, require_size, require_upright
 
 _HEAD_LINES = 500  # with numbers, from which the layout is judged
 _MOST_HEAD_LINES = 50_000

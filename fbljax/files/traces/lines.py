@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from fbljax.files.csv_cells import is_missing, plain, real
 from fbljax.files.delimited import COMMENT, split
-from fbljax.files.trace_names import Choice, is_signal, matching
+from fbljax.files.results.csv_cells import is_missing, plain, real
+from fbljax.files.traces.names import Choice, is_signal, matching
 
 _SIZE = r"(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?|inf|nan)"
 _REAL = re.compile(r"[-+]?(?:(?:\d+(?:[.,]\d+)?|\d+\.|[.,]\d+)(?:e[-+]?\d+)?|inf)")
