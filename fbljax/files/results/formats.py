@@ -68,4 +68,4 @@ def _check_fits(path: PathLike, points: int) -> None:
 
 
 def _format(suffix: str) -> ModuleType:
-    return importlib.import_module(f"fbljax.files.{_FORMATS[suffix]}")
+    return importlib.import_module(f"fbljax.files.results.{_FORMATS[suffix]}")
