@@ -1,18 +1,22 @@
 import os
+import shutil
 import signal
+from collections import Counter
+from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import psutil
 import pytest
-from large_sweeps import CHUNKS, GRID, Stop, assert_same, cut, marks, stop_after
+from large_sweeps import CHUNKS, GRID, Stop, assert_same, cut, marks, snapshot, stop_after
 
 import fbljax as fbl
 from fbljax.cli.main import main
 from fbljax.sweeps import study
-from fbljax.sweeps.cluster import tasks as cluster
+from fbljax.sweeps.cluster import tasks
 from fbljax.sweeps.cluster.clients import local_client
 from fbljax.sweeps.store import streaming
 from fbljax.sweeps.store.chunks import Store
@@ -55,15 +59,49 @@ def test_workers_write_the_store_themselves_and_the_command_reaches_them(
     assert f"{memory.effective_rate.values.flat[-1]:#.6g}" in capsys.readouterr().out
 
 
-def test_a_worker_that_does_not_see_the_store_says_so(client, tmp_path):
-    path = tmp_path / "study.zarr"
+def test_a_worker_that_does_not_see_the_store_says_so(client, tmp_path, monkeypatch):
+    def elsewhere(client, work, *rest):
+        store = replace(work.keywords["store"], path=tmp_path / "unmounted.zarr")
+        tasks.run_tasks(client, partial(work, store=store), *rest)
 
-    def unmount(done, total):
-        path.rename(tmp_path / "elsewhere")
-
+    monkeypatch.setattr(streaming, "run_tasks", elsewhere)
     with pytest.raises(ValueError, match=r"a worker does not see the store.*every worker share"):
-        fbl.sweep(**GRID, store=path, client=client, progress=unmount)
-    assert not path.exists()
+        fbl.sweep(**GRID, store=tmp_path / "study.zarr", client=client)
+    assert not (tmp_path / "unmounted.zarr").exists()
+
+
+def test_a_worker_in_mid_chunk_cannot_write_to_the_store_that_took_the_path(client, tmp_path, monkeypatch):
+    path, other = tmp_path / "study.zarr", tmp_path / "other.zarr"
+    fbl.sweep(**GRID | {"snr_db": [0, 1, 2]}, store=other)
+    before = [content for _, content in snapshot(other).values()]
+
+    def overtaken(plan, number, store):
+        compute = streaming.compute_chunk
+
+        def slowly(*arguments):
+            shutil.rmtree(path)
+            other.rename(path)
+            return compute(*arguments)
+
+        with mock.patch.object(streaming, "compute_chunk", slowly):
+            return streaming._write_from_worker(plan, number, store)
+
+    def first_chunk(client, work, plan, numbers, receive):
+        tasks.run_tasks(client, partial(overtaken, **work.keywords), plan, [0], receive)
+
+    monkeypatch.setattr(streaming, "run_tasks", first_chunk)
+    with pytest.raises(OSError, match="deleted, moved or taken"):
+        fbl.sweep(**GRID, store=path, client=client)
+    assert Counter(content for _, content in snapshot(path).values()) == Counter(before)
+
+
+def test_a_cluster_keeps_apart_the_stores_that_a_path_has_held(client, tmp_path):
+    path = tmp_path / "study.zarr"
+    old = client.persist(fbl.sweep(**GRID, store=path).effective_rate)
+    values = old.compute(scheduler=client).values
+    shutil.rmtree(path)
+    new = fbl.sweep(**GRID | {"snr_db": [0, 1, 2]}, store=path).effective_rate
+    assert (new.compute(scheduler=client).values != values).all()
 
 
 def test_tasks_in_flight_are_bounded(client):
@@ -73,7 +111,7 @@ def test_tasks_in_flight_are_bounded(client):
         submitted.append(item)
         return client.submit(abs, item)
 
-    cluster._keep_busy(client, submit, range(40), lambda _: flying.append(len(submitted) - len(flying)))
+    tasks._keep_busy(client, submit, range(40), lambda _: flying.append(len(submitted) - len(flying)))
     assert len(flying) == 40 and max(flying) <= 4 + 3 * sum(client.nthreads().values())
 
 
@@ -90,7 +128,7 @@ def test_a_worker_killed_on_the_way_changes_nothing(client, tmp_path, monkeypatc
     monkeypatch.setattr(
         streaming,
         "run_tasks",
-        lambda c, work, *rest: cluster.run_tasks(c, partial(die_once, **work.keywords), *rest),
+        lambda c, work, *rest: tasks.run_tasks(c, partial(die_once, **work.keywords), *rest),
     )
     ds = fbl.sweep(**GRID, store=path, client=client)
     assert int(victim.read_text()) not in client.run(os.getpid).values()
@@ -110,9 +148,9 @@ def test_plans_travel_with_their_functions_and_without_the_samples_of_a_trace(mo
     ):
         with pytest.raises(Stop):
             fbl.sweep(**GRID, **options, progress=stop_after(0))
-    parcels = [cluster.pack(max, plan) for plan in plans]
+    parcels = [tasks.pack(max, plan) for plan in plans]
     with jax.enable_x64(False):
-        arrived = [cluster._unpack(parcel)[1] for parcel in parcels]
+        arrived = [tasks._unpack(parcel)[1] for parcel in parcels]
     assert len(parcels[0]) < trace.gains.nbytes / 5
     assert np.array_equal(arrived[0].spec.variants[2].options.fading.atoms(), trace.atoms())
     assert identify(arrived[1].spec) == identify(plans[1].spec)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from fbljax.model.fading import Fading
 from fbljax.model.rules import GaussLaguerre
-from fbljax.sweeps.cluster import tasks as cluster
+from fbljax.sweeps.cluster import tasks
 from fbljax.sweeps.dataset import assemble, describe_sweep, require_memory
 from fbljax.sweeps.plan import make_plan
 from fbljax.sweeps.recheck import recheck, sampling, warn
@@ -17,7 +17,8 @@ from fbljax.sweeps.run import run_in_memory
 from fbljax.sweeps.spec import specify
 from fbljax.sweeps.store import streaming
 from fbljax.sweeps.store.chunks import Tally
-from fbljax.sweeps.store.reading import open_dataset, store_path
+from fbljax.sweeps.store.lazy import open_dataset
+from fbljax.sweeps.store.reading import store_path
 
 
 def sweep(
@@ -58,7 +59,8 @@ def sweep(
         gradient: names of parameters. Each adds `grad_<name>`, the derivative of the result by it.
         dtype: "float64", or "float32" for a GPU with slow float64. JAX's own setting has no effect.
         store: a path that ends in .zarr. Results go there chunk by chunk, and come back as Dask arrays.
-            The same call again computes only what is missing. Needs the `cluster` extra.
+            The same call again computes only what is missing. One sweep writes to a store at a time. Needs
+            the `cluster` extra.
         client: a `dask.distributed.Client`, whose workers then do the work. They must all see `store`.
         progress: called with the points done and their total, as the work goes on.
 
@@ -75,7 +77,7 @@ def sweep(
     numbers |= {"delay": delay, "violation": violation, "codewords": codewords}
     spec = specify(numbers, choices, ideal=ideal, gradient=gradient, dtype=dtype)
     if client is not None:
-        cluster.require_client(client)
+        tasks.require_client(client)
     plan, total = make_plan(spec), Tally()
 
     def advance(tally: Tally) -> None:
@@ -87,15 +89,12 @@ def sweep(
         require_memory(spec)
         advance(Tally())
         with sampling(plan) as samples:
-            results = (
-                run_in_memory(plan, advance) if client is None else cluster.gather(plan, client, advance)
-            )
+            results = run_in_memory(plan, advance) if client is None else tasks.gather(plan, client, advance)
             attrs = describe_sweep(spec) | recheck(plan, samples, lambda name, index: results[name][index])
         warn(attrs, total)
         return assemble(spec, plan.dims, results, attrs)
 
-    with streaming.resumable(path := store_path(store)):
-        stored, done = streaming.prepare(path, plan)
+    with streaming.opened(store_path(store), plan) as (stored, done):
         advance(done)
         if done["points"] < spec.size:
             streaming.fill(stored, plan, client, advance)

@@ -22,18 +22,31 @@ from fbljax.sweeps.store.zarr_arrays import ArrayLayout
 Tally = collections.Counter[str]  # how many points were done, and how many need a warning
 
 OWN_FOLDER = "fbljax_record"
-RECORD, MARKS, SCRATCH = (f"{OWN_FOLDER}/{name}" for name in ("sweep.json", "marks", "scratch"))
-METADATA = ".zmetadata"
+RECORD, MARKS, SCRATCH, LOCK = (f"{OWN_FOLDER}/{name}" for name in ("sweep.json", "marks", "scratch", "lock"))
 
 _MARKS_IN_A_FOLDER = 1000
 
 
+def refusal(path: Path, cause: object) -> ValueError:
+    return ValueError(f"cannot use the store {str(path)!r}: {cause}")
+
+
+def root_by(path: Path, claim: str) -> Path:
+    """`path` by way of a claim's folder. The system follows each step, so it leads to no other store."""
+    return path / SCRATCH / claim / "../../.."
+
+
 @dataclass(frozen=True)
 class Store:
-    """`record` is the content of the file `RECORD`. Chunks are numbered in C order."""
+    """`record` is the content of the file `RECORD`. Chunks are numbered in C order. Writing needs a claim."""
 
     path: Path
     record: dict[str, Any]
+    claim: str = ""
+
+    @cached_property
+    def root(self) -> Path:
+        return root_by(self.path, self.claim) if self.claim else self.path
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -65,15 +78,16 @@ class Store:
         return dict(zip(self.sizes, map(int, np.unravel_index(number, self._counts)), strict=True))
 
     def put(self, key: str, pieces: Iterable[bytes]) -> None:
-        scratch, target = self.path / SCRATCH / uuid.uuid4().hex, self.path / key
-        scratch.parent.mkdir(exist_ok=True)
+        assert self.claim
+        scratch = self.path / SCRATCH / self.claim / uuid.uuid4().hex
         try:
             with scratch.open("wb") as file:
                 file.writelines(pieces)
                 file.flush()
                 os.fsync(file.fileno())
-            target.parent.mkdir(parents=True, exist_ok=True)
-            scratch.replace(target)
+            for folder in reversed(Path(key).parents[:-1]):  # parents=True would bring a lost claim back
+                (self.root / folder).mkdir(exist_ok=True)
+            scratch.replace(self.root / key)
         finally:
             scratch.unlink(missing_ok=True)
 
@@ -83,41 +97,37 @@ class Store:
     def write_chunk(self, number: int, results: dict[str, np.ndarray], tally: Tally) -> None:
         """Write every result of one chunk, and only then its mark."""
         place = list(self.place(number).values())
-        try:
-            for name, array in self.arrays.items():
-                self.put(array.key(place), array.encode(results[name]))
-            self.put_json(_mark(number), tally)
-        except FileNotFoundError:
-            if not self._read_mark(number):  # or else another run has finished the store and tidied up
-                raise
+        for name, array in self.arrays.items():
+            self.put(array.key(place), array.encode(results[name]))
+        self.put_json(_mark(number), tally)
 
     def read(self, name: str, index: dict[str, np.ndarray]) -> np.ndarray:
         """A result at a few points, without reading their whole chunks."""
         array = self.arrays[name]
         points = zip(*(index[dim].tolist() for dim in self.sizes), strict=True) if index else [()]
         places = map(array.locate, points)
-        return np.array([np.fromfile(self.path / key, array.dtype, 1, offset=at)[0] for key, at in places])
+        return np.array([np.fromfile(self.root / key, array.dtype, 1, offset=at)[0] for key, at in places])
 
     def _read_mark(self, number: int) -> Tally | None:
         """A mark counts only if it is whole and its files are too, which a partial copy can undo."""
         place = list(self.place(number).values())
         try:
-            tally = Tally(json.loads((self.path / _mark(number)).read_bytes()))
+            tally = Tally(json.loads((self.root / _mark(number)).read_bytes()))
         except (FileNotFoundError, ValueError):
             return None
-        whole = all(self._bytes_in(array.key(place)) == array.chunk_bytes for array in self.arrays.values())
+        whole = all(self.bytes_in(array.key(place)) == array.chunk_bytes for array in self.arrays.values())
         return tally if whole else None
 
     def _marks_in(self, folder: int) -> dict[int, Tally]:
         # Listing, unlike asking for each name, leaves no stale "not found" in a network file system's cache.
-        names = _numbers_in(self.path / MARKS / str(folder))
+        names = _numbers_in(self.root / MARKS / str(folder))
         own = (n for n in names if n // _MARKS_IN_A_FOLDER == folder and n < self.chunk_count)
         return {number: tally for number in own if (tally := self._read_mark(number))}
 
     def tally(self) -> Tally:
         """The sum over the complete chunks."""
         total = Tally()
-        for folder in _numbers_in(self.path / MARKS):
+        for folder in _numbers_in(self.root / MARKS):
             for tally in self._marks_in(folder).values():
                 total.update(tally)
         return total
@@ -129,47 +139,27 @@ class Store:
             numbers = range(start, min(start + _MARKS_IN_A_FOLDER, self.chunk_count))
             yield from (number for number in numbers if number not in done)
 
-    def documents(self) -> dict[str, Any]:
-        """The metadata of the group and its arrays, by file name."""
-        return json.loads((self.path / METADATA).read_bytes())["metadata"]
-
-    def attributes(self) -> dict[str, Any]:
-        return self.documents()[".zattrs"]
-
-    def lost_coordinates(self) -> Iterator[str]:
-        """The files of parameters that are missing or cut short. Zarr reads a missing one as NaN or zero."""
-        documents = self.documents()
-        for name in self.record["sweep"]:
-            if array := documents.get(f"{name}/.zarray"):
-                layout = ArrayLayout(name, np.dtype(array["dtype"]), {}, tuple(array["chunks"]))
-                if self._bytes_in(key := layout.key(())) != layout.chunk_bytes:
-                    yield key
-
     def cut_chunks(self) -> Iterator[str]:
         """The files of results that are there but not whole, which Zarr cannot read."""
         for number in self.missing():
             for array in self.arrays.values():
                 key = array.key(list(self.place(number).values()))
-                if self._bytes_in(key) not in (None, array.chunk_bytes):
+                if self.bytes_in(key) not in (None, array.chunk_bytes):
                     yield key
 
-    def _bytes_in(self, key: str) -> int | None:
+    def bytes_in(self, key: str) -> int | None:
         try:
-            return (self.path / key).stat().st_size
+            return (self.root / key).stat().st_size
         except FileNotFoundError:
             return None
 
-    def set_attributes(self, attrs: dict[str, Any]) -> None:
-        consolidated = json.loads((self.path / METADATA).read_bytes())
-        consolidated["metadata"][".zattrs"] = attrs
-        self.put_json(".zattrs", attrs)
-        self.put_json(METADATA, consolidated)
-
-    def tidy(self) -> None:
-        """Remove the half-written files of runs that were killed."""
-        with contextlib.suppress(OSError):
-            for file in (self.path / SCRATCH).iterdir():
-                file.unlink()
+    def require_in_place(self) -> None:
+        """The path must still hold this store, or one made anew for the same sweep."""
+        with contextlib.suppress(FileNotFoundError, ValueError):
+            text = (self.path / RECORD).read_text()
+            if self.record["id"] in text or json.loads(text) | {"id": self.record["id"]} == self.record:
+                return
+        raise refusal(self.path, "it was deleted, moved or replaced after it was opened. Load it again")
 
 
 def _mark(number: int) -> str:

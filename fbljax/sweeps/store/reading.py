@@ -14,9 +14,13 @@ import xarray as xr
 from fbljax._version import __version__
 from fbljax.sweeps.extras import require_extra
 from fbljax.sweeps.labels import FORMAT_VERSION
-from fbljax.sweeps.store.chunks import METADATA, OWN_FOLDER, RECORD, SCRATCH, Store
+from fbljax.sweeps.store import metadata
+from fbljax.sweeps.store.chunks import LOCK, OWN_FOLDER, RECORD, SCRATCH, Store
+from fbljax.sweeps.store.lazy import open_dataset
+from fbljax.sweeps.store.metadata import METADATA
 
 INCOMPLETE = "incomplete"  # an attribute that a store has until its sweep ends
+CHECKED = "accuracy_met"  # one that it has from then on, unless xarray drops it on appending
 
 _RESUME = "Run the same sweep again to resume"
 _MOST_CHUNKS_VERIFIED = 10_000
@@ -24,7 +28,7 @@ _MOST_CHUNKS_VERIFIED = 10_000
 
 def store_path(store: Any) -> Path:
     """The absolute path, which means the same to workers in other folders."""
-    require_extra("a Zarr store", "zarr", "dask.array")
+    require_extra("a Zarr store", "zarr", "dask.array", "filelock")
     text = os.fspath(store) if isinstance(store, str | os.PathLike) else None
     if not isinstance(text, str) or "://" in text or Path(text).suffix.lower() != ".zarr":
         raise ValueError(
@@ -49,9 +53,9 @@ def find_store(path: Path) -> Store | None:
     if not path.is_dir():
         raise ValueError("it is not a folder")
     if not (path / RECORD).is_file():
-        # A kill before the record was written leaves these folders at most.
+        # A kill before the record was written leaves these at most.
         for entry in (*path.iterdir(), *path.glob(f"{OWN_FOLDER}/*")):
-            if entry not in (path / OWN_FOLDER, path / SCRATCH):
+            if entry not in (path / OWN_FOLDER, path / SCRATCH, path / LOCK):
                 raise ValueError(f"it is not a store of fbljax: it holds {entry.name!r}, and no {RECORD}")
         return None
     with _parsing(RECORD):
@@ -65,32 +69,18 @@ def find_store(path: Path) -> Store | None:
     with _parsing(RECORD):
         if not (store.arrays and store.chunk_count > 0 and store.record["id"] and store.record["sweep"]):
             raise ValueError("it describes no sweep")
-    if (path / METADATA).exists():
-        with _parsing(METADATA):
-            store.attributes()
     return store
 
 
-def open_dataset(store: Store) -> xr.Dataset:
-    """The Dataset, in Dask arrays. Only the coordinates are read."""
-    from zarr.storage import LocalStore
-
-    ds = xr.open_zarr(LocalStore(store.path, read_only=True), zarr_format=2, consolidated=True, chunks={})
-    # Zarr keeps no order among its arrays.
-    rank = {name: i for i, name in enumerate((*store.arrays, *store.record["sweep"]))}
-    names = sorted(map(str, ds.variables), key=lambda name: rank.get(name, len(rank)))
-    results = {name: ds.variables[name] for name in names if name in ds.data_vars}
-    coordinates = {name: ds.variables[name].compute() for name in names if name in ds.coords}
-    return xr.Dataset(results, coordinates, ds.attrs).drop_encoding()
-
-
-def _require_readable(store: Store) -> None:
+def unreadable_file(store: Store) -> str | None:
+    """A file that is missing or damaged, and without which the store cannot be opened."""
+    if not metadata.consolidated(store):
+        return METADATA
+    for key in (".zgroup", ".zattrs"):
+        if metadata.read(store, key) is None and (key == ".zgroup" or (store.root / key).exists()):
+            return key
     with _parsing(METADATA):
-        lost = next(store.lost_coordinates(), None)
-    if lost is None and store.chunk_count <= _MOST_CHUNKS_VERIFIED:
-        lost = next(store.cut_chunks(), None)
-    if lost:
-        raise ValueError(f"its file {lost} is missing or cut short. {_RESUME}")
+        return next(metadata.lost_coordinates(store), None)
 
 
 def load_store(name: Any) -> xr.Dataset:
@@ -100,14 +90,20 @@ def load_store(name: Any) -> xr.Dataset:
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), os.fspath(name))
     try:
         store = find_store(path)
-        if store is None or not (path / METADATA).exists():
+        if store is None or not ((path / METADATA).exists() or store.tally()):
             raise ValueError(f"it is incomplete, and holds no points yet. {_RESUME}")
-        _require_readable(store)
+        is_small = store.chunk_count <= _MOST_CHUNKS_VERIFIED
+        if lost := unreadable_file(store) or (is_small and next(store.cut_chunks(), None)):
+            raise ValueError(f"its file {lost} is missing or cut short. {_RESUME}")
         with _parsing(METADATA):
             ds = open_dataset(store)
     except ValueError as error:
         raise ValueError(f"cannot read {shown}: {error}") from error
-    if INCOMPLETE in ds.attrs or store.chunk_count <= _MOST_CHUNKS_VERIFIED:
+    if damaged := metadata.damaged(store):
+        warnings.warn(
+            f"{shown} is read by its {METADATA}, as {', '.join(damaged)} is damaged. {_RESUME}", stacklevel=3
+        )
+    if INCOMPLETE in ds.attrs or CHECKED not in ds.attrs or is_small:
         done = store.tally()["points"]
         if INCOMPLETE in ds.attrs or done < store.size:
             rest = "the rest read as NaN" if done < store.size else "their accuracy is not checked yet"

@@ -21,9 +21,11 @@ from fbljax.sweeps.labels import FORMAT_VERSION, attributes
 from fbljax.sweeps.plan import Plan
 from fbljax.sweeps.run import compute_chunk
 from fbljax.sweeps.spec import Spec
-from fbljax.sweeps.store.chunks import METADATA, OWN_FOLDER, RECORD, Store, Tally
+from fbljax.sweeps.store import metadata
+from fbljax.sweeps.store.chunks import OWN_FOLDER, RECORD, Store, Tally, refusal, root_by
+from fbljax.sweeps.store.claims import Lost, claiming
 from fbljax.sweeps.store.identity import differences, identify
-from fbljax.sweeps.store.reading import INCOMPLETE, find_store
+from fbljax.sweeps.store.reading import CHECKED, INCOMPLETE, find_store, unreadable_file
 from fbljax.sweeps.store.zarr_arrays import GROUP, ArrayLayout
 from fbljax.sweeps.threads import run_jobs
 
@@ -31,13 +33,14 @@ _UNFINISHED = {INCOMPLETE: "the sweep has not ended, and points that are not com
 
 
 @contextmanager
-def resumable(path: Path) -> Iterator[None]:
+def _resumable(path: Path) -> Iterator[None]:
     """Whatever stops the block says how to go on."""
     advice = "the same sweep again to resume: finished chunks are kept"
     try:
         yield
     except (KeyboardInterrupt, OSError) as error:
-        if not os.path.exists(path / RECORD):  # noqa: PTH110 (Path.exists can raise)
+        # Path.exists can raise.
+        if isinstance(error, Lost) or not os.path.exists(path / RECORD):  # noqa: PTH110
             raise
         if not (isinstance(error, OSError) and error.errno):
             error.add_note(f"Run {advice} in {str(path)!r}")
@@ -79,57 +82,79 @@ def _require_room(store: Store, done: int) -> None:
         )
 
 
-def _lay_out(store: Store, spec: Spec) -> None:
-    """The record comes first and makes the folder ours. The metadata come last and make it readable."""
-    (store.path / OWN_FOLDER).mkdir(parents=True, exist_ok=True)
-    store.put_json(RECORD, store.record)
-    store.put_json(f"{OWN_FOLDER}/.zgroup", GROUP)  # so that readers pass over the folder in silence
-    documents: dict[str, dict] = {".zgroup": GROUP, ".zattrs": describe_sweep(spec) | _UNFINISHED}
+def _documents(store: Store, spec: Spec) -> metadata.Documents:
+    documents: metadata.Documents = {".zgroup": GROUP, ".zattrs": _UNFINISHED}
     scalars = []
     for name, (dims, values, attrs) in coordinates(spec).items():
-        array = ArrayLayout(name, values.dtype, dict.fromkeys(dims, values.size), values.shape)
-        store.put(array.key(()), [values.tobytes()])
-        documents |= array.metadata(attrs)
+        documents |= _coordinate(name, values).metadata(attrs)
         scalars += [] if dims else [name]
     for name, array in store.arrays.items():
         documents |= array.metadata(
             attributes(name) | ({"coordinates": " ".join(scalars)} if scalars else {})
         )
-    for key, document in documents.items():
-        store.put_json(key, document)
-    store.put_json(METADATA, {"zarr_consolidated_format": 1, "metadata": documents})
+    return documents
 
 
-def _is_laid_out(store: Store) -> bool:
-    return (
-        (store.path / METADATA).exists()
-        and all((store.path / key).exists() for key in store.documents())
-        and not any(store.lost_coordinates())
+def _coordinate(name: str, values: np.ndarray) -> ArrayLayout:
+    return ArrayLayout(name, values.dtype, dict.fromkeys([name] * values.ndim, values.size), values.shape)
+
+
+def _lay_out(store: Store, spec: Spec) -> None:
+    """Write what is missing or damaged. The record makes the folder ours, and the metadata readable."""
+    for key, document in {RECORD: store.record, f"{OWN_FOLDER}/.zgroup": GROUP}.items():
+        if metadata.read(store, key) is None:  # as a group, the folder is passed over by readers in silence
+            store.put_json(key, document)
+    for name, (_, values, _) in coordinates(spec).items():
+        if store.bytes_in(key := _coordinate(name, values).key(())) != values.nbytes:
+            store.put(key, [values.tobytes()])
+    metadata.mend(store, _documents(store, spec))
+    before = metadata.read(store, ".zattrs") or {}
+    metadata.set_attributes(store, describe_sweep(spec) | before | _UNFINISHED)
+
+
+def _needs_writing(store: Store, spec: Spec, done: int) -> bool:
+    """A finished store that can be read is mended only if it can be written."""
+    copy, own = metadata.consolidated(store), _documents(store, spec)
+    attrs = copy.get(".zattrs", {})
+    if done < store.size or INCOMPLETE in attrs or unreadable_file(store) or not own.keys() <= copy.keys():
+        return True
+    is_whole = CHECKED in attrs and all(metadata.read(store, key) for key in own)
+    return os.access(store.path, os.W_OK) and not (
+        is_whole and copy.keys().isdisjoint(metadata.damaged(store))
     )
 
 
-def prepare(path: Path, plan: Plan) -> tuple[Store, Tally]:
-    """The store, ready for chunks, and the tally of those it has. A refusal touches nothing."""
+def _inspect(path: Path, plan: Plan, claim: str = "") -> tuple[Store, Tally]:
+    """The store that is there or is to be made, and the tally of its chunks. Touches nothing."""
     try:
-        store = find_store(path)
+        store = find_store(root_by(path, claim) if claim else path)
         if store and (found := differences(store.record["sweep"], identify(plan.spec))):
             raise ValueError(
                 f"it holds a different sweep: {'; '.join(found)}. Use another path, or delete it"
             )
-        store = store or _new_store(path, plan)
+        store = replace(store or _new_store(path, plan), path=path, claim=claim)
     except ValueError as error:
-        raise ValueError(f"cannot use the store {str(path)!r}: {error}") from None
+        raise refusal(path, error) from None
     except OSError as error:
         if error.errno not in (errno.EACCES, errno.ENAMETOOLONG):
             raise
-        raise ValueError(f"cannot use the store {str(path)!r}: {error.strerror}") from None
-    tally = store.tally()
-    _require_room(store, tally["points"])
-    if not _is_laid_out(store):
-        _lay_out(store, plan.spec)
-    elif tally["points"] < store.size and INCOMPLETE not in (attrs := store.attributes()):
-        store.set_attributes(attrs | _UNFINISHED)
-    return store, tally
+        raise refusal(path, error.strerror) from None
+    return store, store.tally()
+
+
+@contextmanager
+def opened(path: Path, plan: Plan) -> Iterator[tuple[Store, Tally]]:
+    """The store and the tally of its chunks. It has a claim if there is anything to write."""
+    store, tally = _inspect(path, plan)
+    if not _needs_writing(store, plan.spec, tally["points"]):
+        yield store, tally
+        return
+    with _resumable(path):
+        _require_room(store, tally["points"])
+        with claiming(path) as claim:
+            store, tally = _inspect(path, plan, claim)  # another sweep may have come first
+            _lay_out(store, plan.spec)
+            yield store, tally
 
 
 def _write_chunk(plan: Plan, store: Store, number: int, stop: Event | None = None) -> Tally:
@@ -141,11 +166,7 @@ def _write_chunk(plan: Plan, store: Store, number: int, stop: Event | None = Non
 
 
 def _write_from_worker(plan: Plan, number: int, store: Store) -> Tally:
-    try:
-        seen = find_store(store.path)
-    except (ValueError, OSError):
-        seen = None
-    if seen is None or seen.record["id"] != store.record["id"]:
+    if not os.path.isdir(store.root):  # noqa: PTH112 (Path.is_dir can raise)
         raise _not_shared(store, "a worker does not see the store")
     return _write_chunk(plan, store, number)
 
@@ -172,7 +193,7 @@ def fill(store: Store, plan: Plan, client: Any, advance: Callable[[Tally], None]
 
 def finish(store: Store, attrs: dict[str, Any]) -> None:
     """Record the accuracy, which ends the sweep. A store that had ended before is left as it is."""
-    before = store.attributes()
-    if before.pop(INCOMPLETE, None):
-        store.set_attributes(before | attrs)
-        store.tidy()
+    if store.claim:
+        before = metadata.read(store, ".zattrs") or {}
+        before.pop(INCOMPLETE, None)
+        metadata.set_attributes(store, before | attrs)
