@@ -161,14 +161,45 @@ def test_damaged_files_are_refused(tmp_path, ending):
 
 
 @pytest.mark.parametrize("ending", [".nc", ".mat"])
-def test_a_changed_bit_is_noticed(tmp_path, ending):
-    path = tmp_path / f"r{ending}"
-    save(handmade(theta=np.linspace(0, 1, 200), m=np.arange(1.0, 201.0)), path)
-    content = bytearray(path.read_bytes())
-    content[len(content) // 2] ^= 1
-    path.write_bytes(content)
-    with pytest.raises(ValueError, match="damaged"):
-        fbl.load(path)
+def test_a_changed_bit_is_refused_or_harmless(tmp_path, ending):
+    path, ds = tmp_path / f"r{ending}", handmade(theta=[0.1, 0.2], m=200.0)
+    save(ds, path)
+    whole = path.read_bytes()
+    places = {*range(0, len(whole), 7), *range(0, 130, 2), *range(len(whole) - 100, len(whole), 2)}
+    harmless = 0
+    for place in [whole.find(np.float64(200).tobytes()) + 6, *places]:
+        content = bytearray(whole)
+        content[place] ^= 1 << place % 8
+        path.write_bytes(content)
+        try:
+            assert_same(fbl.load(path), ds, ending)
+            harmless += 1
+        except ValueError as error:
+            assert "does not match the digest" in str(error)
+    assert harmless <= 31  # the label of the seal
+
+
+@pytest.mark.parametrize("how", ["fbljax", "xarray", "in place", "appended"])
+def test_a_result_that_was_changed_with_xarray_loads(tmp_path, how):
+    path = tmp_path / "r.nc"
+    save(handmade(theta=[0.1, 0.2], m=200.0), path)
+    ds = fbl.load(path) if how == "fbljax" else xr.load_dataset(path, engine="h5netcdf")
+    ds.effective_rate[0] = 7
+    if how == "appended":
+        ds["mine"] = ds.effective_rate * 2
+    ds.to_netcdf(path, engine="h5netcdf", mode="w" if how in ("fbljax", "xarray") else "a")
+    xr.testing.assert_identical(fbl.load(path), ds)
+
+
+def test_a_mat_file_that_was_changed_or_added_to_loads(tmp_path):
+    path, ds = tmp_path / "r.mat", handmade(theta=[0.1, 0.2], m=200.0)
+    save(ds, path)
+    with path.open("ab") as file:
+        scipy.io.savemat(file, {"mine": 1.0})
+    assert_same(fbl.load(path), ds, ".mat")
+    content = {k: v for k, v in scipy.io.loadmat(path).items() if not k.startswith("_")}
+    scipy.io.savemat(path, content | {"m": 400.0}, long_field_names=True, do_compression=True)
+    assert fbl.load(path).m == 400
 
 
 @pytest.mark.parametrize("ending", ENDINGS)

@@ -8,12 +8,13 @@ import numpy as np
 import scipy.io
 import xarray as xr
 
-from fbljax.files.results import tidy
+from fbljax.files.results import seals, tidy
 from fbljax.files.results.formats import Progress
 from fbljax.files.results.versions import check_version, parsing
 from fbljax.sweeps.labels import FORMAT_VERSION
 
 _LABELS = {"long_name": "long_names", "units": "units"}  # attribute: the struct that holds it
+_TITLE = b"MATLAB 5.0 MAT-file, "  # the seal fills the rest of the header's 116 bytes of free text
 
 
 def write(ds: xr.Dataset, path: Path, progress: Progress) -> None:
@@ -35,9 +36,13 @@ def write(ds: xr.Dataset, path: Path, progress: Progress) -> None:
     }
     with path.open("wb") as file:  # compression is what gives each variable a checksum
         scipy.io.savemat(file, content, oned_as="column", long_field_names=True, do_compression=True)
+        file.seek(0)
+        file.write(_TITLE)
+    seals.seal(path, len(_TITLE))
 
 
 def read(path: Path) -> xr.Dataset:
+    seals.verify(path, len(_TITLE))
     with parsing("MATLAB version 5"), path.open("rb") as file:
         content = scipy.io.loadmat(file, mat_dtype=True)
         version = content["format_version"].item() if "format_version" in content else None

@@ -1,4 +1,7 @@
-"""NetCDF-4: the Dataset as it is, with a checksum on every array."""
+"""NetCDF-4: the Dataset as it is, with a checksum on every array, and then a seal.
+
+HDF5 passes over bytes that follow its own, and drops them when it changes the file.
+"""
 
 import errno
 import math
@@ -9,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from fbljax.files.results import seals
 from fbljax.files.results.formats import Progress
 from fbljax.files.results.versions import check_version, parsing
 from fbljax.sweeps.labels import FORMAT_VERSION
@@ -29,6 +33,7 @@ def write(ds: xr.Dataset, path: Path, progress: Progress) -> None:
     _check_room(path, size)
     stamped = ds.drop_encoding().assign_attrs(format_version=FORMAT_VERSION)
     stamped.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+    seals.seal(path, path.stat().st_size)
 
 
 def _chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -55,6 +60,7 @@ def _check_room(path: Path, size: int) -> None:
 
 
 def read(path: Path) -> xr.Dataset:
+    seals.verify(path, path.stat().st_size - seals.SIZE)
     with parsing("NetCDF-4"):
         opened = xr.open_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False)
     with opened:
