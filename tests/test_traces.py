@@ -9,7 +9,6 @@ import scipy.signal
 from test_trace_text import CLEAN, DB, POWERS
 
 import fbljax as fbl
-from fbljax.files.traces import values as trace_values
 from fbljax.files.traces.reading import read_powers
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -117,6 +116,6 @@ def test_received_power_is_not_passed_off_as_an_snr(saved):
 @pytest.mark.parametrize("content", [CLEAN, "1 2 3 4 5 6 7 8", np.array(DB), {"x": DB}])
 @pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_SAMPLES"])
 def test_limits(saved, monkeypatch, content, limit):
-    monkeypatch.setattr(trace_values, limit, 5)
+    monkeypatch.setattr(f"fbljax.files.traces.values.{limit}", 5)
     with pytest.raises(ValueError, match="limit"):
         read_powers(saved(content), None, "db")

@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fbljax.files.paths import PathLike, reading
-from fbljax.files.traces import values as trace_values
 from fbljax.files.traces.arrays import read_mat, read_npy
 from fbljax.files.traces.names import UNITS, Choice, choose_unit, is_power
 from fbljax.files.traces.text import read_text
-from fbljax.files.traces.values import Readings, linear_powers
+from fbljax.files.traces.values import Readings, linear_powers, require_bytes
 
 if TYPE_CHECKING:
     from fbljax.model.empirical import Empirical
@@ -91,11 +90,7 @@ def read_powers(path: PathLike, column: Choice, unit: str | None) -> tuple[np.nd
 
 
 def _readings(file: Path, column: Choice) -> Readings:
-    if (size := file.stat().st_size) > trace_values.MAX_BYTES:
-        raise ValueError(
-            f"it is {size / 2**30:,.1f} GiB, and the limit is {trace_values.MAX_BYTES >> 30} GiB: "
-            "keep only the column that you need, or a part of it"
-        )
+    require_bytes(file.stat().st_size)
     with file.open("rb") as stream:
         start = stream.read(128)
     for signature, kind in _OTHER_FORMATS.items():

@@ -12,11 +12,10 @@ import numpy as np
 
 from fbljax.files.delimited import COMMENT, Table, open_text, read_line, split, unpadded
 from fbljax.files.results.csv_cells import Column, is_missing, require_one_mark
-from fbljax.files.traces import values as trace_values
 from fbljax.files.traces.layout import Layout, find_layout
 from fbljax.files.traces.lines import is_word, reading
 from fbljax.files.traces.names import Choice, choose_column
-from fbljax.files.traces.values import Readings, require_size, require_upright
+from fbljax.files.traces.values import MAX_SAMPLES, Readings, require_size, require_upright
 
 _HEAD_LINES = 500  # with numbers, from which the layout is judged
 _MOST_HEAD_LINES = 50_000
@@ -83,7 +82,7 @@ def read_text(path: Path, column: Choice) -> Readings:
 
 def _require_few_lines(path: Path) -> None:
     """Counting lines takes a small part of the time that reading them would."""
-    if path.stat().st_size > 2 * trace_values.MAX_SAMPLES:
+    if path.stat().st_size > 2 * MAX_SAMPLES:
         with path.open("rb") as file:
             count = 0
             for block in iter(partial(file.read, 2**20), b""):

@@ -25,6 +25,14 @@ class Readings(NamedTuple):
     doubt: str = ""  # why the values are ambiguous unless they are in dB
 
 
+def require_bytes(size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"it is {size / 2**30:,.1f} GiB, and the limit is {MAX_BYTES >> 30} GiB: "
+            "keep only the column that you need, or a part of it"
+        )
+
+
 def require_size(count: int, what: str = "samples") -> None:
     if count > MAX_SAMPLES:
         raise ValueError(f"it has more than {MAX_SAMPLES:,} {what}, the limit for a trace: use a part of it")
