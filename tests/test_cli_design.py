@@ -10,6 +10,7 @@ import pytest
 from test_cli import instead_of_sweep, run  # noqa: F401
 
 import fbljax as fbl
+from fbljax.analysis.design import comparison
 from fbljax.analysis.design.targets import MaxArrivalRate, MinSnr
 from fbljax.cli.design import command as design
 from fbljax.cli.simulate import command as simulate
@@ -36,13 +37,14 @@ def solvers(monkeypatch):
         eps, rate = (0.004 if eps == "optimal" else eps), (2.5 if rate == "optimal" else rate)
         feasible = (eps or 0) ** (codewords * delay) < violation
         feasible &= link.get("snr_db", 0) > -10 and (rate or 99) > link.get("arrival_rate", 0)
+        feasible &= link.get("arrival_rate", 0) < (66 if delay > 100 else 40)
         theta = np.where(feasible, 0.01, np.nan)
         if "arrival_rate" in link:
             return MinSnr(np.where(feasible, 10 - merit, np.inf), theta, eps, rate, feasible)
         return MaxArrivalRate(np.where(feasible, merit, 0), theta, eps, rate, feasible)
 
-    monkeypatch.setitem(vars(fbl), "max_arrival_rate", solve)
-    monkeypatch.setitem(vars(fbl), "min_snr", solve)
+    monkeypatch.setattr(comparison, "max_arrival_rate", solve)
+    monkeypatch.setattr(comparison, "min_snr", solve)
     return calls
 
 
@@ -135,6 +137,33 @@ def test_impossible_target_says_why(run, solvers, flags, reason):
     assert status == 0 and reason in " ".join(out.split()) and "nan" not in out
     report = strict_json(run(f"design {TARGET} {flags} --json")[1])
     assert report["feasible"] is False and report["theta"] is None and reason in report["reason"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ({"arrival_rate": 50.0}, "OUTAGES"),
+        ({"arrival_rate": 70.0}, "OVERLOAD"),
+        ({"arrival_rate": 70.0, "eps": 0.2}, "OVERLOAD"),
+        ({"arrival_rate": 1.0, "eps": 0.2}, "ERRORS"),
+        ({"snr_db": -20.0, "rate": 9.0}, "OVERLOAD"),
+    ],
+)
+def test_a_longer_delay_is_advised_only_where_it_helps(run, solvers, flags, cause):
+    line = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in flags.items())
+    report = strict_json(run(f"design --m 200 --delay 5 --violation 1e-5 {line} --json")[1])
+    assert ("longer delay" in report["reason"]) == (cause != "OVERLOAD")
+    found = comparison.compare({"m": 200.0, "delay": 5.0, "violation": 1e-5, "codewords": 1} | flags)
+    assert found.obstacle.cause.name == cause and found.obstacle.empty_share == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(("m", "best"), [(20, 1), (200, 10), (540, 27)])
+def test_codewords_that_are_too_short_are_never_the_best(run, solvers, m, best):
+    line = f"design --m {m} --delay 5 --violation 1e-5 --snr-db 10 --rate optimal --codewords 27"
+    status, out, err = run(line)
+    assert status == 0 and ("27 (best)" in out) == (best == 27) != ("too short" in out)
+    assert ("0.741 channel uses a codeword" in err) == (m == 20)
+    assert strict_json(run(f"{line} --json")[1])["best_codewords"] == best
 
 
 def test_simulate_reports_and_draws(run, tmp_path):

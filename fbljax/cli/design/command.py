@@ -1,6 +1,5 @@
 """`fbljax design`."""
 
-import warnings
 from typing import Annotated
 
 from fbljax.cli import options
@@ -44,9 +43,7 @@ def design(
 
     The coding rate is the normal approximation, and blocks fade independently.
     """
-    from fbljax.cli.design.choices import compare
     from fbljax.cli.design.request import parse_request
-    from fbljax.cli.design.text import design_text
     from fbljax.cli.link import require_one
     from fbljax.cli.report import json_text, show
 
@@ -57,10 +54,12 @@ def design(
     request = parse_request(
         channel, log_term, m=m, snr_db=snr_db, snr=snr, eps=eps, rate=rate, codewords=codewords, **target
     )
-    if request.numbers["violation"] > 0.5:
-        warnings.warn("--violation is the chance of being late: for 99.999% in time, give 1e-5", stacklevel=1)
-
     arguments = request.arguments(needs_snr=snr_from_trace)
+
+    from fbljax.analysis.design.comparison import compare
+    from fbljax.cli.design.results import results_of
+    from fbljax.cli.design.text import design_text
+
     with progress("Designing"):
-        report = request.report(arguments, compare(arguments, request.units))
+        report = request.report(arguments, results_of(compare(arguments), arguments, request.units))
     show(json_text(report) if as_json else design_text(report, request.units))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fbljax._version import __version__
+from fbljax.analysis.design.slips import warn_of_slips
 from fbljax.cli.axes import flag
 from fbljax.cli.channel import Channel, parse_channel
 from fbljax.cli.link import parse_parameters, require_one
@@ -70,6 +71,7 @@ def parse_request(flags: ChannelFlags, log_term: bool, **texts: str | None) -> R
         numbers["arrival_rate"] = units.parse_rate("arrival", arrival)
     if rate is not None:
         numbers["rate"] = units.parse_rate("rate", rate)
+    warn_of_slips(numbers)
     channel = parse_channel(flags)
     parameters = _single(channel.axes)
     power = parameters.pop("power")

@@ -2,6 +2,7 @@
 
 import math
 
+from fbljax.analysis.design.comparison import SHORTEST_CODEWORD
 from fbljax.cli.report import Report, field_lines, link_fields, paragraph
 from fbljax.cli.units import Units
 
@@ -49,7 +50,14 @@ def _remarks(report: Report) -> list[str]:
     if not math.isnan(excess := report["ideal_overpromise_db"]):
         remarks.append(f"The ideal model asks for {abs(excess):.2f} dB {'less' if excess >= 0 else 'more'}.")
     most = report["most_codewords_tried"]
-    if any(design["codewords"] == most for name, design in report["alternatives"].items() if "best" in name):
+    if report["codewords"] > most:
+        remarks.append(
+            f"Codewords of under {SHORTEST_CODEWORD} channel uses are too short for the normal "
+            "approximation, and never count as best."
+        )
+    elif any(
+        design["codewords"] == most for name, design in report["alternatives"].items() if "best" in name
+    ):
         remarks.append(f"More than {most} codeword{'s' * (most != 1)} a block were not tried.")
     return ["", paragraph(" ".join(remarks))] if remarks else []
 

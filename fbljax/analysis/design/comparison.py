@@ -1,0 +1,130 @@
+"""A design and its alternatives: variable or fixed rate, the best number of codewords, and the ideal link."""
+
+import math
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fbljax.analysis.design.targets import max_arrival_rate, min_snr
+
+SHORTEST_CODEWORD = 20  # channel uses; below it the normal approximation should not choose a design
+
+_FIRST_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 11, 16, 22, 32, 45, 64)
+_ENDLESS = 1e9  # blocks: a target that this delay cannot meet is beyond the link's mean service
+_ROUNDING = 1e-9
+
+
+class Design(NamedTuple):
+    arrival_rate: float
+    snr_db: float
+    codewords: int | None  # None for the ideal link
+    theta: float
+    eps: float | None
+    rate: float | None
+    feasible: bool
+
+
+class Choice(NamedTuple):
+    """One scheme, with the given number of codewords and with the best."""
+
+    given: Design
+    best: Design
+
+
+class Cause(Enum):
+    SLOW_RATE = auto()  # the fixed rate is not above the traffic
+    OVERLOAD = auto()  # no delay is long enough
+    ERRORS = auto()  # at the given eps, decoding errors alone miss the target
+    OUTAGES = auto()  # too many blocks deliver too little
+
+
+class Obstacle(NamedTuple):
+    """Why a target is impossible."""
+
+    cause: Cause
+    empty_share: float  # of the blocks, that the target allows to deliver nothing
+    eps_limit: float  # at which decoding errors alone empty that share
+    all_lost: float  # the chance that a given eps loses everything sent within the delay, or else 0
+
+
+class Comparison(NamedTuple):
+    asked: Choice  # one of the next two
+    variable_rate: Choice
+    fixed_rate: Choice
+    ideal: Design
+    most_codewords: int  # that could be the best
+    obstacle: Obstacle | None
+    overpromise: float  # the ideal link's extra traffic as a fraction, where the SNR is given; or else NaN
+    overpromise_db: float  # the SNR that the ideal link saves, where the traffic is given; or else NaN
+
+
+def _solve(arguments: dict[str, Any]) -> list[Design]:
+    """One design for each number of codewords."""
+    solver: Any = min_snr if "arrival_rate" in arguments else max_arrival_rate
+    with jax.enable_x64():
+        known = arguments | solver(**arguments)._asdict()
+    columns: list[Any] = [known.get(name) for name in Design._fields]
+    rows = zip(*np.broadcast_arrays(*map(np.atleast_1d, columns)), strict=True)
+    return [Design(*(np.asarray(x).item() for x in row)) for row in rows]
+
+
+def _solve_counts(arguments: dict[str, Any], counts: list[int]) -> dict[int, Design]:
+    """The first few of `counts`. All batches have one shape, so they compile once."""
+    batch = np.resize(counts, len(_FIRST_COUNTS) + 1)
+    return dict(zip(batch.tolist(), _solve(arguments | {"codewords": batch}), strict=True))
+
+
+def _choose(arguments: dict[str, Any], searched: int, most: int) -> Choice:
+    """Counts are searched up to `searched`. The given one is a candidate too if it is at most `most`."""
+    tried: dict[int, Design] = {}
+    counts = [arguments["codewords"], *(min(count, searched) for count in _FIRST_COUNTS)]
+    while counts:
+        tried |= _solve_counts(arguments, counts)
+        best = max(
+            (n for n in tried if n <= most), key=lambda n: (tried[n].arrival_rate, -tried[n].snr_db, -n)
+        )
+        below = max((n for n in tried if n < best), default=best)
+        above = min((n for n in tried if n > best), default=best)
+        counts = [n for n in range(below, min(above, searched)) if n not in tried]
+    return Choice(tried[arguments["codewords"]], tried[best])
+
+
+def _obstacle(arguments: dict[str, Any]) -> Obstacle:
+    delay, count = arguments["delay"], arguments["codewords"]
+    eps, rate = (x if isinstance(x, float) else None for x in (arguments.get("eps"), arguments.get("rate")))
+    empty = arguments["violation"] ** (1 / delay)
+    if rate is not None and rate <= arguments.get("arrival_rate", 0) * (1 + _ROUNDING):
+        cause = Cause.SLOW_RATE
+    elif not _solve_counts(arguments | {"delay": max(delay, _ENDLESS)}, [count])[count].feasible:
+        cause = Cause.OVERLOAD
+    else:
+        cause = Cause.ERRORS if eps is not None and eps**count >= empty * (1 - _ROUNDING) else Cause.OUTAGES
+    return Obstacle(cause, empty, empty ** (1 / count), (eps or 0) ** (count * delay))
+
+
+def compare(arguments: dict[str, Any]) -> Comparison:
+    """`arguments` are those of `min_snr` or of `max_arrival_rate` with `snr_db`, one value each."""
+    shared = {name: x for name, x in arguments.items() if name not in ("eps", "rate", "codewords")}
+    count, fitting = arguments["codewords"], max(int(arguments["m"] // SHORTEST_CODEWORD), 1)
+    searched = min(fitting, _FIRST_COUNTS[-1])
+    most = count if searched < count <= fitting else searched
+    schemes = {
+        name: shared | {name: arguments.get(name, "optimal"), "codewords": count} for name in ("eps", "rate")
+    }
+    choices = {name: _choose(scheme, searched, most) for name, scheme in schemes.items()}
+    [ideal] = _solve(shared | {"ideal": True, "log_term": False})
+    asked = "rate" if "rate" in arguments else "eps"
+    given = choices[asked].given
+    comparable, finds_snr = given.feasible and ideal.feasible, "arrival_rate" in arguments
+    return Comparison(
+        asked=choices[asked],
+        variable_rate=choices["eps"],
+        fixed_rate=choices["rate"],
+        ideal=ideal,
+        most_codewords=most,
+        obstacle=None if given.feasible else _obstacle(schemes[asked]),
+        overpromise=ideal.arrival_rate / given.arrival_rate - 1 if comparable and not finds_snr else math.nan,
+        overpromise_db=given.snr_db - ideal.snr_db if comparable and finds_snr else math.nan,
+    )
