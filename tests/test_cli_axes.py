@@ -8,6 +8,7 @@ import pytest
 from fbljax.cli.axes import parse_axis
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("text", "values"),
     [
@@ -31,6 +32,30 @@ from fbljax.cli.axes import parse_axis
 )
 def test_values(text, values):
     assert parse_axis("snr_db", text).tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0:30:5", "--snr-db '0:30:5' gives only 0: .* Did you mean 0:5:30"),
+        ("10:100:10", "gives only 10: .* 10:10:100"),
+        ("-20:10:2", "gives 3 values, the last 0: .* -20:2:10"),
+        ("30:-10:-5", "30:-5:-10"),
+        ("-1,1e-4:1", "'1e-4:1' gives only 0.0001, .* log:1e-4:1:COUNT"),
+        ("0.01:10", "the last 9.01"),
+        ("0:0.5", "lin:0:0.5:COUNT"),
+        ("10:8:15", "gives only 10, as one STEP passes STOP"),
+    ],
+)
+def test_a_likely_slip_is_warned_of(text, message):
+    with pytest.warns(UserWarning, match=message):
+        parse_axis("snr_db", text)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("text", ["-10:3:30", "-20:5:0", "-30:10:-10", "0:10:10", "3:3", "0:1", "30:-4:0"])
+def test_an_ordinary_range_is_not(text):
+    parse_axis("snr_db", text)
 
 
 def test_long_axes_agree_with_numpy():

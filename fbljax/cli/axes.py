@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from fractions import Fraction
 
 import numpy as np
@@ -27,7 +28,10 @@ def parse_axis(name: str, text: str, source: str | None = None) -> np.ndarray:
             raise ValueError(f"the axis is empty: give {_SYNTAX}")
         parts: list[np.ndarray] = []
         for piece in pieces:
-            parts.append(_piece([field.strip() for field in piece.split(":")]))
+            fields = [field.strip() for field in piece.split(":")]
+            parts.append(_piece(fields))
+            if doubt := _doubt(fields, parts[-1]):
+                warnings.warn(f"{source or flag(name)} {piece.strip()!r} {doubt}", stacklevel=2)
             _check_count(sum(part.size for part in parts))
     except ValueError as error:
         shown = text if len(text) <= 60 else text[:57] + "..."
@@ -48,6 +52,26 @@ def _piece(fields: list[str]) -> np.ndarray:
         case [start, step, stop]:
             return _range(_exact(start), _exact(step), _exact(stop))
     raise ValueError(f"an axis is {_SYNTAX}")
+
+
+def _doubt(fields: list[str], values: np.ndarray) -> str | None:
+    """Why a range may not be what was meant."""
+    if len(fields) not in (2, 3):
+        return None
+    start, *middle, stop = map(_exact, fields)
+    is_short = values[-1] != float(stop)
+    gives = (
+        f"gives only {values[0]:g}"
+        if values.size == 1
+        else f"gives {values.size:,} values, the last {values[-1]:g}"
+    )
+    if middle and stop and (is_short or values.size <= 2) and (middle[0] - start) / stop >= values.size:
+        swapped = ":".join([fields[0], fields[2], fields[1]])
+        return f"{gives}: the order is START:STEP:STOP, not Python's. Did you mean {swapped}?"
+    if is_short and not middle:
+        kind = "log" if start > 0 else "lin"
+        return f"{gives}, as START:STOP steps by 1. To span the range, write {kind}:{':'.join(fields)}:COUNT"
+    return f"{gives}, as one STEP passes STOP" if is_short and values.size == 1 else None
 
 
 def _number(text: str) -> float:

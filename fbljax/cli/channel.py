@@ -11,6 +11,7 @@ import fbljax
 from fbljax.cli.axes import flag
 from fbljax.cli.link import parse_parameters, require_one
 from fbljax.cli.options import ChannelFlags
+from fbljax.cli.running import require_devices
 from fbljax.cli.terminal import opening, progress, say
 from fbljax.files.paths import expanded
 
@@ -46,6 +47,7 @@ class Channel:
 
     def arguments(self, *, needs_snr: bool) -> dict[str, Any]:
         """`fading` and `power`. If the command `needs_snr` from the trace, also its mean as `snr_db`."""
+        require_devices()
         if self.flags.trace is None:
             return {"fading": getattr(fbljax, _LAWS[self.law][0])(**self.parameters), "power": self.power}
         from fbljax.files.traces.reading import NoMeanSnrWarning

@@ -19,6 +19,7 @@ from fbljax._version import __version__
 from fbljax.cli import plot, sweep
 from fbljax.cli.design import command as design
 from fbljax.cli.interrupts import dependable_interrupts
+from fbljax.cli.repeats import Command
 from fbljax.cli.simulate import command as simulate
 from fbljax.cli.terminal import WriteFailure, say
 from fbljax.numerics.compiled import keep_in
@@ -39,10 +40,10 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-app.command(epilog=sweep.EPILOG)(sweep.sweep)
-app.command(epilog=design.EPILOG)(design.design)
-app.command(epilog=simulate.EPILOG)(simulate.simulate)
-app.command(epilog=plot.EPILOG)(plot.plot)
+app.command(cls=Command, epilog=sweep.EPILOG)(sweep.sweep)
+app.command(cls=Command, epilog=design.EPILOG)(design.design)
+app.command(cls=Command, epilog=simulate.EPILOG)(simulate.simulate)
+app.command(cls=Command, epilog=plot.EPILOG)(plot.plot)
 
 
 @app.callback(invoke_without_command=True, epilog=EPILOG)

@@ -1,5 +1,6 @@
-"""Where `fbljax sweep` runs: here, on a local cluster, or on a scheduler's workers."""
+"""Where a command runs: here, on a local cluster, or on a scheduler's workers."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -7,6 +8,21 @@ from typing import Any
 from fbljax.cli.terminal import WriteFailure, say, writing
 
 _MOST_WORKERS = 1024
+
+
+def require_devices() -> None:
+    """Start JAX now, and not in the middle of the work."""
+    import jax
+
+    try:
+        jax.devices()
+    except (RuntimeError, AssertionError) as error:  # the second, with no text, if it finds no NVIDIA GPU
+        platforms = os.environ.get("JAX_PLATFORMS")
+        raise ValueError(
+            f"JAX cannot start{f' with JAX_PLATFORMS={platforms}' if platforms else ''}: "
+            f"{str(error) or 'it finds no such device'}. Set JAX_PLATFORMS=cpu, or install JAX's support for "
+            'the device: for NVIDIA GPUs, run pip install ".[cuda]" in the fbljax checkout'
+        ) from None
 
 
 def check_cluster(workers: int | None, scheduler: str | None) -> None:
@@ -23,7 +39,9 @@ def running(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     """Yield the Dask client, if any. If a sweep stops, pass on its note on how to resume."""
     from fbljax.sweeps.cluster.clients import local_client, remote_client
 
-    cluster = local_client(workers) if workers else remote_client(scheduler) if scheduler else nullcontext()
+    cluster = (
+        local_client(workers) if workers else remote_client(scheduler, say) if scheduler else nullcontext()
+    )
     with writing(), cluster as client:
         try:
             yield client

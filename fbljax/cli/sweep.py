@@ -1,6 +1,7 @@
 """`fbljax sweep`."""
 
 import math
+import re
 from typing import Annotated, Any
 
 import typer
@@ -82,8 +83,8 @@ def sweep(
     """
     from fbljax.cli import link
     from fbljax.cli.channel import parse_channel
-    from fbljax.files.plots import layout as plot_layout
-    from fbljax.files.results import formats as results
+    from fbljax.files.plots import layout
+    from fbljax.files.results import formats
 
     snr_from_trace = channel.trace is not None and snr_db is None and snr is None
     if not snr_from_trace:
@@ -91,6 +92,11 @@ def sweep(
     link.require_one(theta=theta, delay=delay)
     if (delay is None) != (violation is None):
         raise ValueError("--delay and --violation make one target: give both, in place of --theta")
+    if delay is not None and re.search(r"[\d.]\s*([mµμun]?s|sec|blocks?)\b", delay):
+        raise ValueError(
+            f"--delay {delay!r} has a unit, and a sweep takes bare numbers of blocks: multiply seconds by "
+            "bandwidth / m, or use fbljax design"
+        )
     if delay is not None and eps is None and rate is None and not ideal:
         eps = "optimal"
     link.require_one(eps=eps, rate=rate, ideal=ideal)
@@ -102,19 +108,19 @@ def sweep(
     names = [link.parameter_name(name) for text in gradient or () for name in text.split(",")]
     axes = {name: values for name, values in parameters.items() if not isinstance(values, str)} | chosen.axes
     check_cluster(workers, scheduler)
-    store = out if out is not None and results.is_store(out) else None
+    store = out if out is not None and formats.is_store(out) else None
     points = math.prod(values.size for values in axes.values())
     if out is not None and not store:
         chosen.require_not_trace(out)
-        results.check_savable(out, points)
-    if plot is not None and store and points > plot_layout.MAX_STORED_POINTS:
+        formats.check_savable(out, points)
+    if plot is not None and store and points > layout.MAX_STORED_POINTS:
         raise ValueError(
             f"--plot would read all {points:,} points of the store into memory, and takes at most "
-            f"{plot_layout.MAX_STORED_POINTS:,}: leave it out, and draw a part later with "
+            f"{layout.MAX_STORED_POINTS:,}: leave it out, and draw a part later with "
             "fbljax plot --select"
         )
     if plot is not None:
-        plot_layout.check_plottable(plot, axes)
+        layout.check_plottable(plot, axes)
 
     parameters |= chosen.arguments(needs_snr=snr_from_trace)
     with running(workers, scheduler) as client, progress("Computing") as report:
@@ -136,7 +142,7 @@ def sweep(
     # Files first: a reader that closes the pipe early must not cost the user their results.
     if out is not None and not store:
         with writing(), progress("Writing") as report:
-            results.save(ds, out, report)
+            formats.save(ds, out, report)
     if plot is not None:
         with writing():
             fbljax.plot(ds, plot)

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
+from fbljax.analysis.design.slips import warn_of_slips
 from fbljax.model.fading import Fading
 from fbljax.model.rules import GaussLaguerre
 from fbljax.sweeps.cluster import tasks
@@ -78,6 +79,7 @@ def sweep(
     spec = specify(numbers, choices, ideal=ideal, gradient=gradient, dtype=dtype)
     if client is not None:
         tasks.require_client(client)
+    warn_of_slips(spec.numbers)
     plan, total = make_plan(spec), Tally()
 
     def advance(tally: Tally) -> None:

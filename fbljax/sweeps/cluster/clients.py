@@ -1,7 +1,8 @@
 """The Dask clients that the command makes for itself."""
 
+import asyncio
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,6 +10,8 @@ from fbljax.sweeps.extras import require_extra
 from fbljax.sweeps.threads import usable_cores
 
 _LOOPBACK = "127.0.0.1"
+_QUIET_SECONDS = 3.0
+_PORTS = "A scheduler listens on tcp://HOST:8786 by default; 8787 is its dashboard"
 # A terminal sends Ctrl-C to the workers too, and each would print a traceback. Closing the cluster ends them.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 
@@ -33,16 +36,40 @@ def local_client(workers: int) -> Iterator[Any]:
         yield client
 
 
+async def _greet(address: str, say: Callable[[str], None]) -> None:
+    """A Client waits for ever at a port that takes the connection and says nothing, as a dashboard's does."""
+    import dask.config
+    from dask.utils import parse_timedelta
+    from distributed import Security, rpc
+
+    seconds = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    waiting = f"waiting up to {seconds:g} s for a Dask scheduler at {address!r}. {_PORTS}"
+    asyncio.get_running_loop().call_later(_QUIET_SECONDS, say, waiting)
+    try:
+        async with rpc(address, connection_args=Security().get_connection_args("client")) as peer:
+            identity = await asyncio.wait_for(peer.identity(), seconds)
+    except TimeoutError:
+        raise OSError(f"no answer in {seconds:g} s") from None
+    except TypeError:  # no keys for TLS, which the Client may yet get from a loader
+        return
+    if "workers" not in identity:
+        raise OSError(f"it is the address of a {identity['type']}")
+
+
 @contextmanager
-def remote_client(address: str) -> Iterator[Any]:
+def remote_client(address: str, say: Callable[[str], None]) -> Iterator[Any]:
+    """`say` is told of a long wait. Failures are exceptions, so Dask's tracebacks are kept out of the log."""
     require_extra("a Dask scheduler", "distributed")
     from distributed import Client
     from distributed.comm import resolve_address
+    from distributed.utils import LoopRunner, silence_logging_cmgr
 
-    try:
-        resolve_address(address)  # a Client that fails on a malformed address takes a minute to close
-        client = Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"cannot reach a Dask scheduler at {address!r}: {error}") from None
-    with client:
-        yield client
+    with silence_logging_cmgr(logging.CRITICAL):
+        try:
+            resolve_address(address)  # a Client that fails on a malformed address takes a minute to close
+            LoopRunner().run_sync(_greet, address, say)
+            client = Client(address, set_as_default=False)
+        except (OSError, ValueError, TypeError) as error:
+            raise ValueError(f"cannot reach a Dask scheduler at {address!r}: {error}. {_PORTS}") from None
+        with client:
+            yield client
