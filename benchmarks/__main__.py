@@ -6,16 +6,18 @@ import warnings
 
 import jax
 
-from benchmarks import grids, processes, streaming
-from fbljax.sweeps.threads import usable_cores
+from benchmarks import grids, processes, solvers, streaming
+from fbljax.numerics.threads import usable_cores
 
 SECTIONS = {
     "headline": grids.headline,
     "schemes": grids.schemes,
     "shapes": grids.shapes,
     "laws": grids.laws,
-    "floor": grids.floor,
-    "solvers": grids.solvers,
+    "power-and-delay": solvers.power_and_delay,
+    "measured": solvers.measured,
+    "study": solvers.study,
+    "cold": processes.cold,
     "start-up": processes.start_up,
     "first-calls": processes.first_calls,
     "traces": processes.traces,

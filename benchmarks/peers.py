@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
-from scipy import integrate, special
 
 STANDARD_GRID = {
     "theta": np.geomspace(1e-4, 1, 40),
@@ -77,8 +76,10 @@ def fixed_point(theta: Array, m: Array, snr_db: Array, rate: Array) -> Array:
     return -jnp.log(mean + (1 - mean) * jnp.exp(-theta * m * rate)) / (theta * m)
 
 
-def _golden_section(f: Callable[[Array], Array], low: Array | float, high: Array | float) -> Array:
-    """The largest value of `f`, after 32 steps."""
+def golden_section(
+    f: Callable[[Array], Array], low: Array | float, high: Array | float, steps: int = 32
+) -> Array:
+    """The largest value of `f`."""
     ratio = (5**0.5 - 1) / 2
 
     def shrink(_: int, state: tuple) -> tuple:
@@ -89,16 +90,16 @@ def _golden_section(f: Callable[[Array], Array], low: Array | float, high: Array
         return tuple(jnp.where(value > best, a, b) for a, b in zip(moved, turned, strict=True))
 
     first = high - ratio * (high - low)
-    return jax.lax.fori_loop(0, 32, shrink, (low, high, first, f(first)))[3]
+    return jax.lax.fori_loop(0, steps, shrink, (low, high, first, f(first)))[3]
 
 
 def best_variable_point(theta: Array, m: Array, snr_db: Array) -> Array:
-    return _golden_section(lambda q: _variable(theta, m, snr_db, ndtr(-q), q), -2.0, 8.0)
+    return golden_section(lambda q: _variable(theta, m, snr_db, ndtr(-q), q), -2.0, 8.0)
 
 
 def best_fixed_point(theta: Array, m: Array, snr_db: Array) -> Array:
     top = jnp.log(jnp.log1p(10 ** (snr_db / 10)) * 2 / LN2)
-    return _golden_section(lambda t: fixed_point(theta, m, snr_db, jnp.exp(t)), top - 11, top)
+    return golden_section(lambda t: fixed_point(theta, m, snr_db, jnp.exp(t)), top - 11, top)
 
 
 def nested_vmap(point: Callable[..., Array], axes: int) -> Callable[..., Array]:
@@ -110,6 +111,8 @@ def nested_vmap(point: Callable[..., Array], axes: int) -> Callable[..., Array]:
 
 def numpy_gauss_laguerre(theta: np.ndarray, m: np.ndarray, snr_db: np.ndarray, eps: np.ndarray) -> np.ndarray:
     """The textbook rule with 100 nodes, a (theta, m) pair at a time."""
+    from scipy import special  # not at the top, where it would slow a process that times another peer
+
     gains, weights = special.roots_laguerre(100)
     g, backoff = 10 ** (snr_db[:, None, None] / 10) * gains, -special.ndtri(eps)[:, None]
     result = np.empty((theta.size, m.size, snr_db.size, eps.size))
@@ -122,6 +125,8 @@ def numpy_gauss_laguerre(theta: np.ndarray, m: np.ndarray, snr_db: np.ndarray, e
 
 def scipy_quad(theta: float, m: float, snr_db: float, eps: float) -> float:
     """The loop body that most people write."""
+    from scipy import integrate, special
+
     snr, backoff = 10 ** (snr_db / 10), -special.ndtri(eps)
     mean = integrate.quad(lambda z: np.exp(-theta * m * _rate(snr * z, m, backoff, np) - z), 0, np.inf)[0]
     return -np.log(eps + (1 - eps) * mean) / (theta * m)

@@ -13,6 +13,7 @@ import fbljax as fbl
 from benchmarks.timing import race, table
 
 _SMALL_SWEEP = "sweep --theta 0.001,0.01 --m 200 --snr-db -10:2:30 --eps optimal"
+_DESIGN = "design --m 200 --snr-db 10 --bandwidth 1MHz --delay 1ms --violation 1e-5"
 _FIRST_CALL = """
 import time, warnings, jax, numpy, psutil, threading
 import fbljax as fbl
@@ -40,20 +41,46 @@ def _python(*arguments: str, **environment: str) -> str:
     ).stdout
 
 
+def cold() -> None:
+    """A whole process that sweeps once, against one that calls the peer once."""
+    start = "import jax; jax.config.update('jax_enable_x64', True); from benchmarks.peers import *; "
+    rows = []
+    for name, change, point, axes in (
+        ("standard grid", {}, "variable_point", 4),
+        ("best eps", {"eps": "optimal"}, "best_variable_point", 3),
+    ):
+        ours = partial(
+            _python, "-Wignore", "-c", f"{start}import fbljax; fbljax.sweep(**STANDARD_GRID | {change})"
+        )
+        peer = (
+            f"{start}nested_vmap({point}, {axes})(*list(STANDARD_GRID.values())[:{axes}]).block_until_ready()"
+        )
+        with tempfile.TemporaryDirectory() as cache:
+            *times, theirs = race(
+                partial(ours, FBLJAX_CACHE_DIR=""),
+                partial(ours, FBLJAX_CACHE_DIR=cache),
+                partial(_python, "-c", peer),
+                rounds=5,
+            )
+        rows.append([name, f"{theirs:.2f}", *(f"{time / theirs:.2f}" for time in times)])
+    table(
+        "A new process", ["work", "the peer's, s", "ours over it", "a second time, with the cache on"], rows
+    )
+
+
 def start_up() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        command = partial(_python, "-m", "fbljax", *_SMALL_SWEEP.split())
-        rivals = {
-            'python -c "import jax, xarray"': partial(_python, "-c", "import jax, xarray"),
-            "the sweep, a second time": partial(command, FBLJAX_CACHE_DIR=cache),
-            "fbljax --help": partial(_python, "-m", "fbljax", "--help"),
-        }
-        seconds = dict(zip(rivals, race(*rivals.values()), strict=True))
-    [seconds["the sweep, with no cache"]] = race(partial(command, FBLJAX_CACHE_DIR=""), rounds=1)
+    command = partial(_python, "-m", "fbljax", FBLJAX_CACHE_DIR="")
+    rivals = {
+        'python -c "import jax, xarray"': partial(_python, "-c", "import jax, xarray"),
+        "fbljax --help": partial(command, "--help"),
+        "fbljax sweep": partial(command, *_SMALL_SWEEP.split()),
+        "fbljax design": partial(command, *_DESIGN.split()),
+    }
+    seconds = dict(zip(rivals, race(*rivals.values(), rounds=5), strict=True))
     rows = [
         [name, f"{time:.2f}", f"{time / next(iter(seconds.values())):.2f}"] for name, time in seconds.items()
     ]
-    table(f"fbljax {_SMALL_SWEEP}", ["command", "seconds", "time over the imports"], rows)
+    table("The command, with no cache", ["command", "seconds", "time over the imports"], rows)
 
 
 def first_calls() -> None:
@@ -65,10 +92,11 @@ def first_calls() -> None:
         "optimal_eps, one point": "fbl.optimal_eps(theta=0.01, m=200, snr=10)",
         "max_arrival_rate, one point": "fbl.max_arrival_rate(m=200, snr=10, delay=5, violation=1e-5)",
         "optimal_power, one point": "fbl.optimal_power(theta=0.01, m=200, snr=10)",
+        "optimal_eps under jit": "jax.jit(lambda snr: fbl.optimal_eps(theta=0.01, m=200, snr=snr))(10.0)",
     }.items():
         seconds, before, peak = map(float, _python("-c", _FIRST_CALL.format(call=call)).split())
         rows.append([name, f"{seconds:.1f}", f"{before / 2**20:.0f}", f"{peak / 2**20:.0f}"])
-    table("First calls, compilation included", ["call", "seconds", "MiB after imports", "peak MiB"], rows)
+    table("First calls", ["call", "seconds", "MiB after imports", "peak MiB"], rows)
 
 
 def traces() -> None:

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 from fbljax._version import __version__ as __version__
 
 _HOMES = {
-    "CustomFading": "model.custom",
-    "Empirical": "model.empirical",
+    "CustomFading": "model.fading.custom",
+    "Empirical": "model.fading.empirical",
     "GaussLaguerre": "model.rules",
-    "LogNormal": "model.laws",
-    "Nakagami": "model.laws",
-    "NoFading": "model.laws",
-    "Rayleigh": "model.laws",
-    "Rician": "model.laws",
+    "LogNormal": "model.fading.laws",
+    "Nakagami": "model.fading.laws",
+    "NoFading": "model.fading.laws",
+    "Rayleigh": "model.fading.laws",
+    "Rician": "model.fading.laws",
     "average_error": "analysis.rates",
     "coding_rate": "analysis.rates",
     "effective_rate": "analysis.rates",
@@ -27,13 +27,13 @@ _HOMES = {
     "max_arrival_rate": "analysis.design.targets",
     "min_snr": "analysis.design.targets",
     "optimal_eps": "analysis.optima",
-    "optimal_power": "analysis.optimal_power",
+    "optimal_power": "analysis.power.optimum",
     "optimal_rate": "analysis.optima",
     "plot": "files.plots.drawing",
     "read_trace": "files.traces.reading",
     "simulate": "analysis.simulation.api",
     "sweep": "sweeps.study",
-    "train_policy": "analysis.training",
+    "train_policy": "analysis.power.training",
 }
 __all__ = sorted(_HOMES)
 
@@ -42,24 +42,24 @@ if TYPE_CHECKING:
     from fbljax.analysis.design.targets import min_snr as min_snr
     from fbljax.analysis.optima import optimal_eps as optimal_eps
     from fbljax.analysis.optima import optimal_rate as optimal_rate
-    from fbljax.analysis.optimal_power import optimal_power as optimal_power
+    from fbljax.analysis.power.optimum import optimal_power as optimal_power
+    from fbljax.analysis.power.training import train_policy as train_policy
     from fbljax.analysis.rates import average_error as average_error
     from fbljax.analysis.rates import coding_rate as coding_rate
     from fbljax.analysis.rates import effective_rate as effective_rate
     from fbljax.analysis.rates import error_probability as error_probability
     from fbljax.analysis.rates import ideal_effective_rate as ideal_effective_rate
     from fbljax.analysis.simulation.api import simulate as simulate
-    from fbljax.analysis.training import train_policy as train_policy
     from fbljax.files.plots.drawing import plot as plot
     from fbljax.files.results.formats import load as load
     from fbljax.files.traces.reading import read_trace as read_trace
-    from fbljax.model.custom import CustomFading as CustomFading
-    from fbljax.model.empirical import Empirical as Empirical
-    from fbljax.model.laws import LogNormal as LogNormal
-    from fbljax.model.laws import Nakagami as Nakagami
-    from fbljax.model.laws import NoFading as NoFading
-    from fbljax.model.laws import Rayleigh as Rayleigh
-    from fbljax.model.laws import Rician as Rician
+    from fbljax.model.fading.custom import CustomFading as CustomFading
+    from fbljax.model.fading.empirical import Empirical as Empirical
+    from fbljax.model.fading.laws import LogNormal as LogNormal
+    from fbljax.model.fading.laws import Nakagami as Nakagami
+    from fbljax.model.fading.laws import NoFading as NoFading
+    from fbljax.model.fading.laws import Rayleigh as Rayleigh
+    from fbljax.model.fading.laws import Rician as Rician
     from fbljax.model.rules import GaussLaguerre as GaussLaguerre
     from fbljax.sweeps.study import sweep as sweep
 

@@ -12,6 +12,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["FBLJAX_CACHE_DIR"] = ""
 
 import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -28,6 +29,20 @@ _LONGEST_FIRST = [
     "optimised",
     "derivatives",
 ]
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Every call is compiled, as on a GPU, where NumPy would otherwise answer."""
+    from fbljax.engine.running import tiles
+
+    monkeypatch.setattr(tiles, "WORTH_COMPILING", {False: 1e-9, True: 1e-9})
+
+
+@pytest.fixture(params=["numpy", "compiled"])
+def backend(request):
+    if request.param == "compiled":
+        request.getfixturevalue("compiled")
 
 
 def pytest_collection_modifyitems(items):

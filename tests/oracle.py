@@ -99,6 +99,57 @@ def dense(*, snr_db, width=0.1, **point):
     return from_samples(snr * z, log_weights, **point)
 
 
+def sample_average(gains):
+    return lambda snr_db, **point: from_samples(
+        10 ** (snr_db / 10) * gains / gains.mean(), np.zeros(gains.size), **point
+    )
+
+
+def tang_zhang(*, theta, m, snr_db, **scheme):
+    beta = theta * m / np.log(2)
+
+    def nodes(cutoff, features=()):
+        z, log_weights = dense_nodes([cutoff, *(cutoff + (1 + beta) * np.logaddexp(0, x) for x in features)])
+        return z, np.expm1(np.maximum(np.log(z) - cutoff, 0) / (1 + beta)), log_weights
+
+    def overspend(cutoff):
+        z, g, log_weights = nodes(cutoff)
+        return np.exp(log_weights) @ (g / z) - 10 ** (snr_db / 10)
+
+    if overspend(-100) < 0:  # only a link whose Ψ is its floor spends so deep a cut-off in these tests
+        return -np.log(scheme["eps"]) / (theta * m)
+    cutoff = optimize.brentq(overspend, -100, 3, xtol=1e-13)
+    _, g, log_weights = nodes(cutoff, rough_points(m=m, **scheme))
+    return from_samples(g, log_weights, theta=theta, m=m, **scheme)
+
+
+def optimal_power(*, theta, m, snr_db, eps):
+    """Under Rayleigh fading. Each g is sent at the gain where its marginal worth equals the price."""
+    beta, k = theta * m / np.log(2), -special.ndtri(eps) / np.sqrt(m)
+
+    def at(y):
+        """Of y = ln(1 + g): the rate in nats, and ln of its marginal worth."""
+        root = np.sqrt(-np.expm1(-2 * y))
+        return y - k * root, np.log(1 - k * np.exp(-2 * y) / root) - beta * (y - k * root) - y
+
+    zero = optimize.brentq(lambda y: y - k * np.sqrt(-np.expm1(-2 * y)), 1e-12, 10, xtol=1e-15)
+    tangent = optimize.brentq(
+        lambda y: -np.expm1(-beta * at(y)[0]) / beta - np.expm1(y) * np.exp(at(y)[1]), zero, 10, xtol=1e-15
+    )
+
+    def means(cutoff):
+        """The trapezoid rule in ln z, on half a million values of y."""
+        y = tangent + np.linspace(0, 1, 2**19) ** 2 * (max(-cutoff, 0) + 5) / (1 + beta / 3)
+        rate, worth = at(y)
+        u = cutoff + worth[0] - worth
+        weight = np.exp(-np.exp(np.minimum(u, 50)))
+        sent = np.trapezoid(np.exp(u - beta * rate) * weight, u)
+        return np.trapezoid(np.expm1(y) * weight, u), sent - np.expm1(-np.exp(cutoff))
+
+    cutoff = optimize.brentq(lambda c: means(c)[0] - 10 ** (snr_db / 10), -100, 3, xtol=1e-11)
+    return -np.log(eps + (1 - eps) * means(cutoff)[1]) / (theta * m)
+
+
 @mp.workdps(22)
 def with_mpmath(*, theta, m, snr_db, eps=None, rate=None, codewords=1, clip=False, log_term=False):
     """The effective rate under Rayleigh fading."""

@@ -54,21 +54,21 @@ def test_random_points_and_corners_against_mpmath(names, options):
 
 
 @every_scheme
-def test_main_range(names, options):
+def test_main_range(names, options, backend):
     for points in (corners(names), random_points(2, SIZE, names)):
         exact = each(oracle.dense, points, **options)
         assert_close(core(**padded(points), **options)[: exact.size], exact)
 
 
 @every_scheme
-def test_wide_range(names, options):
+def test_wide_range(names, options, backend):
     points = random_points(3, SIZE, names, oracle.WIDE_RANGE)
     exact = each(oracle.dense, points, width=0.03, **options)
     assert_close(core(**points, **options), exact, 1e-5 * np.abs(exact) + 1e-9)
 
 
 @pytest.mark.parametrize("scheme", ["variable", "clipped", "fixed"])
-def test_float32(scheme):
+def test_float32(scheme, compiled):
     names, options = SCHEMES[scheme]
     points = {name: np.r_[x, corners(names)[name]] for name, x in random_points(4, SIZE, names).items()}
     with jax.enable_x64(False):
@@ -109,7 +109,7 @@ def test_a_narrow_peak_that_the_log_term_lowers_to_one():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_thin_layer_above_the_kink_counts_even_where_most_blocks_are_clipped(dtype):
+def test_a_thin_layer_above_the_kink_counts_even_where_most_blocks_are_clipped(dtype, backend):
     points = {"theta": [79, 1, 1], "m": [14, 32, 6e3], "snr_db": [6.9, 5.5, -35], "eps": [1e-12, 1e-9, 1e-9]}
     exact = each(oracle.dense, points, width=0.01, clip=True)
     got = core(**{name: x.astype(dtype) for name, x in padded(points).items()}, clip=True)[:3]

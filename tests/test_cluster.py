@@ -154,7 +154,7 @@ def test_plans_travel_with_their_functions_and_without_the_samples_of_a_trace(mo
     assert len(parcels[0]) < trace.gains.nbytes / 5
     assert np.array_equal(arrived[0].spec.variants[2].options.fading.atoms(), trace.atoms())
     assert identify(arrived[1].spec) == identify(plans[1].spec)
-    assert arrived[1].spec.variants[1].options.power_function(jnp.array(2.0)) == 1 / 3
+    assert arrived[1].spec.variants[1].options.power.function(jnp.array(2.0)) == 1 / 3
 
 
 def test_a_client_is_checked():

@@ -14,7 +14,7 @@ THETA = np.array([0.00330811683, 0.00749454788, 0.00441287939, 0.00113361193])
 EPS = np.array([0.0067628, 0.0040002, 0.0028048, 0.012241])
 
 
-def test_known_designs():
+def test_known_designs(backend):
     design = fbl.max_arrival_rate(**TARGETS, snr_db=SNR_DB)
     assert design.feasible.all() and design.rate is None
     assert_close(design.arrival_rate, ARRIVAL_RATE, 1e-8 * ARRIVAL_RATE)

@@ -7,27 +7,23 @@ import pytest
 from large_sweeps import GRID, Stop, assert_same, python
 
 import fbljax as fbl
-from fbljax.sweeps import recheck, run
-from fbljax.sweeps.devices import compute_tile
+from fbljax.engine.running import tiles
+from fbljax.sweeps import devices, recheck, run
+from fbljax.sweeps.plan import make_plan
 
 FOUR_DEVICES = """
 import jax
-from dataclasses import replace
-from fbljax.sweeps import devices
-from fbljax.sweeps import plan
+from fbljax.engine.running import tiles
+from fbljax.sweeps import devices, plan
 jax.config.update("jax_num_cpu_devices", 4)
 compute_stack, used = devices.compute_stack, set()
-
-def small_tiles(spec):
-    usual = plan.make_plan(spec)
-    return replace(usual, methods=[method._replace(points=8) for method in usual.methods])
 
 def watched(*arguments):
     results = compute_stack(*arguments)
     used.update(shard.device for shard in results["effective_rate"].addressable_shards)
     return results
 
-fbljax.sweeps.study.make_plan, devices.compute_stack = small_tiles, watched
+fbljax.sweeps.study.make_plan, devices.compute_stack, tiles._CPU_ROOM = plan.make_plan, watched, 600
 fbl.sweep(**GRID, store=sys.argv[1])
 print(len(used))
 """
@@ -39,7 +35,7 @@ def test_one_device_and_four_agree(tmp_path):
     assert_same(fbl.load(tmp_path / "four.zarr"), fbl.sweep(**GRID), 1e-9)
 
 
-def test_float32_keeps_its_promise():
+def test_float32_keeps_its_promise(backend):
     single, double = fbl.sweep(**GRID, dtype=np.float32), fbl.sweep(**GRID)
     assert single.effective_rate.dtype == np.float32 and single.theta.dtype == np.float64
     assert single.attrs["dtype"] == "float32" and single.attrs["accuracy_met"]
@@ -68,31 +64,80 @@ KERNELS = {
     "product, best rate": {"rate": "optimal", "fading": fbl.Rician(k=2)},
     "best eps": {"eps": "optimal", "fading": fbl.NoFading()},
     "Gauss-Laguerre": {"rate": 1, "rule": fbl.GaussLaguerre(8), "fading": fbl.Nakagami(shape=2)},
-    "Tang-Zhang": {"ideal": True, "power": "tang-zhang"},
-    "optimal power": {"eps": 0.01, "power": "optimal"},
+    "product, Tang-Zhang": {"ideal": True, "power": "tang-zhang"},
+    "product, optimal power": {"eps": 0.01, "power": "optimal"},
+    "optimal power, a trace": {"eps": 0.01, "power": "optimal", "fading": TRACE},
+    "a long trace, clipped": {"eps": 0.01, "clip": True, "fading": fbl.Empirical(np.arange(9000.0))},
+    "product, delay target": {"theta": None, "delay": range(5, 50), "violation": 1e-3},
     "power function": {"ideal": True, "power": jnp.tanh, "fading": fbl.NoFading()},
     "delay target": {"theta": None, "delay": 5, "violation": 1e-3, "fading": fbl.NoFading()},
 }
 
 
-@pytest.mark.parametrize("name", KERNELS)
-def test_kernels_lower_for_cuda_without_callbacks_and_with_full_precision(name, monkeypatch):
+@pytest.mark.parametrize("name", [*KERNELS, "product, on several devices"])
+def test_kernels_lower_for_cuda_without_callbacks_and_with_full_precision(name, monkeypatch, compiled):
     modules = []
 
-    def lower(options, tiles, task, product, dtype, devices):
-        tile = jax.tree.map(lambda x: x.astype(dtype), tuple(tiles[0]))
+    def lower(options, tiles, kernel, names, dtype, count):
+        function, arguments = (
+            devices.compute_tile,
+            [jax.tree.map(lambda x: x.astype(dtype), tiles[0]), kernel, names],
+        )
+        if "several devices" in name:
+            mesh = jax.sharding.AbstractMesh((4,), ("tiles",))
+            split = jax.NamedSharding(mesh, jax.P("tiles"))
+            stack = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct((4, *x.shape), x.dtype, sharding=split), arguments[0]
+            )
+            function, arguments[0] = devices.compute_stack, stack
+            arguments.append(mesh)
         with jax.enable_x64(dtype == np.float64):
-            exported = jax.export.export(compute_tile, platforms=["cuda"])(options, tile, task, product)
+            exported = jax.export.export(function, platforms=["cuda"])(
+                options.in_precision(dtype), *arguments
+            )
+        assert exported.nr_devices == (4 if "several devices" in name else 1)
         modules.append(exported.mlir_module())
         raise Stop
 
     monkeypatch.setattr(run, "compute_tiles", lower)
     monkeypatch.setattr(recheck, "compute_points", lambda *_: None)
+    grid = {"theta": np.linspace(0, 0.1, 20), "m": 100, "snr_db": np.arange(40), "dtype": "float32"}
+    monkeypatch.setattr(tiles, "_CPU_ROOM", 2**30)
     with pytest.raises(Stop):
-        fbl.sweep(**{"theta": [0, 0.1], "m": 100, "snr_db": [0, 9], "dtype": "float32"} | KERNELS[name])
+        fbl.sweep(**grid | KERNELS.get(name, {"eps": 0.01}))
     [module] = modules
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", module)
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", module)
     assert products or not name.startswith("product")
     assert [line for line in products if line.count("HIGHEST") != 2] == []
     assert ("xf64>" in module) == (name == "product")
+
+
+def test_the_core_lowers_for_cuda_with_its_gradient():
+    def traffic(snr_db):
+        return fbl.min_snr(arrival_rate=1, m=200, delay=snr_db, violation=1e-3, eps=0.01).snr_db.sum()
+
+    module = jax.export.export(jax.jit(jax.grad(traffic)), platforms=["cuda"])(
+        np.arange(5.0, 99)
+    ).mlir_module()
+    assert "stablehlo.dot" in module and "callback" not in module
+
+
+@pytest.mark.parametrize("power", ["constant", "tang-zhang", "optimal", jnp.tanh])
+@pytest.mark.parametrize("clip", [False, True])
+def test_a_large_device_takes_the_standard_grid_in_few_calls(power, clip, monkeypatch):
+    calls = []
+
+    def count(plan):
+        for chunk in plan.chunks():
+            shape = [part.stop - part.start for part in chunk.region.values()]
+            calls.extend(run.tile_jobs(plan, chunk, {"effective_rate": np.broadcast_to(0.0, shape)}))
+        raise Stop
+
+    monkeypatch.setattr(tiles, "device_memory", lambda: 16 * 2**30)
+    monkeypatch.setattr("fbljax.sweeps.study.make_plan", lambda spec: count(make_plan(spec)))
+    axes = {"theta": 40, "m": 25, "snr_db": 100, "eps": 40}
+    grid = {name: np.linspace(0.1, 0.9, size) + 100 * (name == "m") for name, size in axes.items()}
+    with pytest.raises(Stop):
+        fbl.sweep(**grid, power=power, clip=clip)
+    assert 1 <= len(calls) <= 300

@@ -1,3 +1,4 @@
+import itertools
 import warnings
 
 import jax
@@ -5,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from oracle import assert_close, each, random_points, tolerance
+from oracle import assert_close, each, random_points, sample_average, tolerance
 from scipy import optimize
 
 import fbljax as fbl
@@ -87,12 +88,6 @@ def test_average_error_matches_the_spectre_toolbox():
             lambda r, link=link: fbl.average_error(**link, rate=r) - 1e-3, 0.5, 1.5, xtol=1e-7
         )
         assert rate + np.log2(m) / (2 * m) == pytest.approx(known, abs=2e-4)
-
-
-def sample_average(gains):
-    return lambda snr_db, **point: oracle.from_samples(
-        10 ** (snr_db / 10) * gains / gains.mean(), np.zeros(gains.size), **point
-    )
 
 
 @pytest.mark.parametrize(
@@ -187,3 +182,24 @@ def test_a_custom_density_with_jumps():
 def test_bad_laws_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_two_peaks_far_apart_under_a_strong_line_of_sight(backend):
+    link = {"theta": 1, "m": 10, "snr_db": 38, "eps": 1e-8, "codewords": 4}
+    rate = fbl.effective_rate(**link, fading=fbl.Rician(k=100))
+    assert rate == pytest.approx(6.83003847, abs=6e-9)
+    assert_close(rate, oracle.dense(**link, k=100))
+
+
+@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize(
+    "setting", [{"eps": [1e-9, 0.9]}, {"eps": [1e-9, 0.9], "clip": True}, {"rate": [1e-3, 12]}], ids=str
+)
+def test_corners_where_several_extremes_meet(law, setting):
+    """One point at a time, since a neighbour that needs more nodes would lend them."""
+    options = {"clip": True} if "clip" in setting else {}
+    axes = {"theta": [1], "m": [10, 1e5], "snr_db": [-20, 38], "codewords": [4], **setting, **LAWS[law]}
+    axes.pop("clip", None)
+    for corner in itertools.product(*axes.values()):
+        point = dict(zip(axes, corner, strict=True))
+        assert_close(under(law, point, **options), oracle.dense(**point, **options))

@@ -11,7 +11,7 @@ import fbljax as fbl
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["numerics", "model", "analysis", "sweeps", "files", "cli"]
+LAYERS = ["numerics", "model", "engine", "analysis", "sweeps", "files", "cli"]
 
 
 def run_examples(text, name):

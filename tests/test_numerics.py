@@ -9,29 +9,32 @@ from jax.tree_util import Partial
 from oracle import assert_close
 from scipy import special as scipy_special
 
-from fbljax.model.coding import Code
+from fbljax.model.codes import Normal, Snr
 from fbljax.numerics import elementary, special
+from fbljax.numerics.arrays import contract, on_host, xp
 from fbljax.numerics.bessel import log_hyp0f1
-from fbljax.numerics.lattices import Grain, Trapezoid, trapezoid_step
-from fbljax.numerics.roots import Search, find_maximum, find_root, scan_for_maximum
+from fbljax.numerics.lattices import Trapezoid, trapezoid_step
+from fbljax.numerics.maxima import Terrain, locate_maximum
+from fbljax.numerics.roots import Search, find_root
 
 
 @settings(derandomize=True, deadline=None, max_examples=200, database=None)
 @given(st.floats(1e-300, 1e300) | st.floats(0.5, 2))
 def test_log_is_right_to_a_few_ulp(x):
-    assert elementary.log(jnp.full(2, x))[0] == pytest.approx(np.log(x), rel=1e-15, abs=0)
+    assert elementary.log(jnp.full(100, x))[0] == pytest.approx(np.log(x), rel=1e-15, abs=0)
 
 
 def test_exp_is_right_to_a_few_ulp_and_at_its_ends():
     x = np.r_[np.random.default_rng(0).uniform(-708, 709, 5000), np.linspace(-1, 1, 5001)]
     assert_close(elementary.exp(jnp.array(x)), np.exp(x), 7e-16 * np.exp(x))
-    ends = elementary.exp(jnp.array([0, -np.inf, -800, 800, np.inf, np.nan]))
+    ends = elementary.exp(jnp.tile(jnp.array([0, -np.inf, -800, 800, np.inf, np.nan]), 20))[:6]
     np.testing.assert_equal(np.array(ends), [1, 0, 0, np.inf, np.inf, np.nan])
 
 
 def test_log_at_the_ends_of_its_domain():
     np.testing.assert_equal(
-        np.array(elementary.log(jnp.array([0, np.inf, -1, np.nan]))), [-np.inf, np.inf, np.nan, np.nan]
+        np.array(elementary.log(jnp.tile(jnp.array([0, np.inf, -1, np.nan]), 20))[:4]),
+        [-np.inf, np.inf, np.nan, np.nan],
     )
 
 
@@ -39,7 +42,7 @@ def test_log_at_the_ends_of_its_domain():
     ("ours", "exact", "points"),
     [
         (special.log_q, lambda x: mp.log(mp.ncdf(-x)), [-2, 0, 5, 14.99, 15.01, 26.6, 40, 1e4]),
-        (special.exprel, lambda x: mp.hyp1f1(1, 2, x), [-30, -0.26, -0.24, 0, 1e-9, 0.24, 0.26, 30]),
+        (elementary.exprel, lambda x: mp.hyp1f1(1, 2, x), [-30, -0.26, -0.24, 0, 1e-9, 0.24, 0.26, 30]),
         pytest.param(
             lambda x: log_hyp0f1(x * 0 + 1, x),
             lambda x: mp.log(mp.hyp0f1(1, x)),
@@ -61,10 +64,8 @@ def test_values_and_two_derivatives_against_mpmath(ours, exact, points):
 @pytest.mark.parametrize("n", [0.5, 1, 10, 400])
 def test_the_trapezoid_error_falls_exponentially_to_what_its_step_promises(n):
     def error(step):
-        rule = Trapezoid.over(
-            *jnp.array([np.log(n) - 40 / n - 2, -4, np.log(n + 10 * n**0.5 + 40), step]), Grain(64, 32)
-        )
-        x, weights = map(np.asarray, rule.block(jnp.int32(0), int(rule.size)))
+        rule = Trapezoid.over(*jnp.array([np.log(n) - 40 / n - 2, -4, np.log(n + 10 * n**0.5 + 40), step]))
+        x, weights = map(np.asarray, rule.at(jnp.arange(rule.size)))
         return abs(weights @ np.exp(n * x - np.exp(x) - scipy_special.gammaln(n)) - 1)
 
     step = trapezoid_step(jnp.array(float(n)))
@@ -74,9 +75,10 @@ def test_the_trapezoid_error_falls_exponentially_to_what_its_step_promises(n):
 
 def test_roots_converge_where_fused_multiply_adds_round_the_residual_two_ways():
     def zero_rate(length, backoff):
-        code = Code(length)
-        search = Search(code.log_snr_beyond(0 * length, backoff), 0.25, code.worst_log_snr(backoff), 1e3)
-        return find_root(Partial(lambda code, q, x: code.rate(x, q), code, backoff), search)
+        search = Search(jnp.log(2 * backoff**2 / length), 0.25, -80.0, 1e3)
+        return find_root(
+            Partial(lambda n, q, x: Normal().rate(Snr.from_log(x), n, q), length, backoff), search
+        )
 
     random, optimised = np.random.default_rng(0), {"xla_backend_optimization_level": 3}
     lengths, backoffs = 10 ** random.uniform(1, 5, 4000), random.uniform(0.1, 6, 4000)
@@ -98,9 +100,23 @@ def test_a_root_is_checked_and_differentiated_implicitly():
     assert not undefined.converged and np.isnan(undefined.x)
 
 
-def test_a_scan_finds_the_highest_of_several_hills():
-    hills = Partial(lambda x: 2 + jnp.cos(x) / 2 - (x - 2 * np.pi) ** 2 / 1000)
-    search = scan_for_maximum(
-        hills, jnp.array(-8.0), jnp.array(15.0), Search(jnp.array(0.0), 1.0, -20.0, 20.0)
-    )
-    assert find_maximum(hills, search).x == pytest.approx(2 * np.pi, abs=1e-9)
+def test_the_highest_of_several_hills_is_found_and_an_end_is_flagged():
+    with on_host():
+        top = np.array([2 * np.pi, 4 * np.pi, 100])
+        peak = locate_maximum(
+            lambda x: 2 + xp.cos(x) / 2 - (x - top) ** 2 / 1000, Terrain(np.full(3, -8.0), 18.0, 32)
+        )
+    assert_close(peak.x[:2], top[:2], 1e-7)
+    assert peak.certain.tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    "shapes",
+    [((7, 3, 1, 5), (7, 1, 4, 5)), ((90, 3000, 1), (90, 100)), ((90, 1, 2), (90, 3001, 1)), ((5, 1), (5, 1))],
+)
+def test_contraction_is_the_sum_of_products(shapes):
+    f, w = map(np.random.default_rng(0).random, shapes)
+    exact = np.einsum("n...,n...->...", f, w)
+    with on_host():
+        assert_close(contract(f, w), exact, 1e-12)
+    assert_close(contract(jnp.array(f), jnp.array(w)), exact, 1e-12)

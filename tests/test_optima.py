@@ -51,7 +51,7 @@ def optimiser(name):
 
 
 @every_case
-def test_core_meets_known_optima(name, options, known):
+def test_core_meets_known_optima(name, options, known, backend):
     best = optimiser(name)(**{key: np.resize(x, SIZE) for key, x in LINKS.items()}, **options)
     argument, rate = np.resize(known, (SIZE, 2)).T
     assert best.converged.all()
@@ -60,7 +60,7 @@ def test_core_meets_known_optima(name, options, known):
 
 
 @every_case
-def test_sweep_meets_known_optima(name, options, known):
+def test_sweep_meets_known_optima(name, options, known, backend):
     grid = {key: np.unique(x) for key, x in LINKS.items()}
     grid["snr_db"] = np.union1d(grid["snr_db"], np.arange(8))  # enough to be worth a table of products
     ds = fbl.sweep(**grid, **{name: "optimal"}, **options)

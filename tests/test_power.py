@@ -40,24 +40,6 @@ def optimum():
     return fbl.optimal_power(**POINTS)
 
 
-def tang_zhang_by_brute_force(*, theta, m, snr_db, **scheme):
-    beta = theta * m / np.log(2)
-
-    def nodes(cutoff, features=()):
-        z, log_weights = oracle.dense_nodes(
-            [cutoff, *(cutoff + (1 + beta) * np.logaddexp(0, x) for x in features)]
-        )
-        return z, np.expm1(np.maximum(np.log(z) - cutoff, 0) / (1 + beta)), log_weights
-
-    def overspend(cutoff):
-        z, g, log_weights = nodes(cutoff)
-        return np.exp(log_weights) @ (g / z) - 10 ** (snr_db / 10)
-
-    cutoff = optimize.brentq(overspend, -100, 3, xtol=1e-13)
-    _, g, log_weights = nodes(cutoff, oracle.rough_points(m=m, **scheme))
-    return oracle.from_samples(g, log_weights, theta=theta, m=m, **scheme)
-
-
 def test_tang_zhang_meets_known_values(tang_zhang):
     assert tang_zhang.converged.all()
     assert_close(tang_zhang.effective_rate[:6], np.array(TANG_ZHANG))
@@ -70,7 +52,7 @@ def test_tang_zhang_with_clipping_and_its_gradient_against_brute_force():
     both = jax.jit(lambda snr_db, theta: jax.jvp(lambda s: rate(s, theta), (snr_db,), (1.0,)))
     for theta, snr_db in ((0.0, -10.0), (0.02, 5.0), (0.3, 10.0)):
         values = [
-            tang_zhang_by_brute_force(theta=theta, m=100, snr_db=snr_db + step, eps=1e-4, clip=True)
+            oracle.tang_zhang(theta=theta, m=100, snr_db=snr_db + step, eps=1e-4, clip=True)
             for step in (-2e-3, -1e-3, 0, 1e-3, 2e-3)
         ]
         value, slope = both(snr_db, theta)
@@ -83,6 +65,12 @@ def test_the_optimum_meets_known_values_and_its_own_bound(optimum):
     assert_close(optimum.effective_rate[:6], OPTIMAL, 1e-4 * OPTIMAL)
     gap = optimum.upper_bound / optimum.effective_rate - 1
     assert np.all((gap >= 0) & (gap < 1e-3))
+
+
+def test_the_optimum_against_brute_force(optimum):
+    for index in (1, 3, 4):
+        exact = oracle.optimal_power(**row(index), eps=float(optimum.eps[index]))
+        assert_close(optimum.effective_rate[index], exact)
 
 
 def test_the_optimum_beats_both_other_policies_across_the_range(optimum, tang_zhang):

@@ -9,7 +9,7 @@ from scipy import signal, stats
 
 import fbljax as fbl
 from fbljax.analysis.simulation.tail import gamma_interval
-from fbljax.model import sampling
+from fbljax.model.fading import sampling
 
 # The most traffic for P(delay > 5 blocks) <= 1e-3, at theta = 0.00330811683: computed apart from fbljax.
 DESIGN = {"arrival_rate": 2.08812313, "m": 200, "snr_db": 10, "eps": 0.0067628, "delay": 5}

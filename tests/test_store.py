@@ -19,6 +19,7 @@ from large_sweeps import CHUNKS, GRID, Stop, assert_same, cut, marks, snapshot, 
 import fbljax as fbl
 from fbljax.cli.main import main
 from fbljax.cli.table import table
+from fbljax.engine.power.budgets import SuppliedPower
 from fbljax.numerics.functions import user_function
 from fbljax.sweeps import study
 from fbljax.sweeps.spec import specify
@@ -205,15 +206,14 @@ def test_data_and_functions_are_known_by_their_content(path, name, make):
 
 
 def test_arrays_inside_a_compiled_function_are_part_of_its_identity():
-    numbers = dict.fromkeys(["delay", "violation", "snr", "eps", "rate"]) | {"codewords": 1} | GRID
-    choices = {"fading": None, "power": "constant", "clip": False, "log_term": False, "rule": None}
-    spec = specify(numbers, choices, ideal=True, gradient=())
+    arguments = dict.fromkeys(["delay", "violation", "snr", "fading", "rule", "gradient"]) | {"codewords": 1}
+    spec = specify(arguments | GRID | {"power": "constant", "clip": False, "log_term": False, "dtype": float})
     [variant] = spec.variants
 
     def identity(last):
         table = np.array([1, 2, last])
         power = user_function("power", jax.jit(lambda z: jnp.interp(z, np.arange(3.0), table)))
-        options = replace(variant.options, power_function=power)
+        options = replace(variant.options, power=SuppliedPower(power))
         return identify(replace(spec, variants=[variant._replace(options=options)]))
 
     assert differences(identity(3.0), identity(3.0)) == []

@@ -19,7 +19,7 @@ def die_half_way(array, values):
     yield data[8:]
 
 ArrayLayout.encode = die_half_way
-fbljax.sweeps.threads._MOST_THREADS = 2
+fbljax.numerics.threads._MOST_THREADS = 2
 fbl.sweep(**GRID, store=sys.argv[1])
 """
 
@@ -34,7 +34,7 @@ def stuck(*arguments):
     threading.Event().wait()
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-fbljax.sweeps.run.compute_tiles = stuck
+fbljax.sweeps.run.host_tile = stuck
 sys.exit(main())
 """
 

@@ -44,7 +44,7 @@ def test_a_second_writer_is_refused_and_touches_nothing(path):
 @pytest.mark.parametrize("remove", [shutil.rmtree, lambda path: path.rename(path.with_stem("moved"))])
 @pytest.mark.parametrize("moment", ["lock", "start", "rename", "finish"])
 def test_a_writer_never_touches_the_store_that_took_its_path(path, monkeypatch, moment, remove):
-    monkeypatch.setattr("fbljax.sweeps.threads._MOST_THREADS", 1)
+    monkeypatch.setattr("fbljax.numerics.threads._MOST_THREADS", 1)
     seen = {}
 
     def files():

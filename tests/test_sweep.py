@@ -11,6 +11,7 @@ import pytest
 from oracle import assert_close
 
 import fbljax as fbl
+from fbljax.engine.running import tiles
 from fbljax.sweeps import plan as planning
 from fbljax.sweeps.devices import compute_tile
 
@@ -27,7 +28,7 @@ SETTINGS = {
 
 
 @pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
-def test_every_point_meets_the_promise(setting):
+def test_every_point_meets_the_promise(setting, backend):
     ds = fbl.sweep(**GRID, **setting)
     assert_close(
         ds.effective_rate, oracle.of_sweep(ds, clip="clip" in setting, log_term="log_term" in setting)
@@ -42,7 +43,7 @@ def test_a_single_snr_meets_the_promise_with_and_without_gentle_rows():
         assert_close(ds.effective_rate, oracle.of_sweep(ds))
 
 
-def test_a_tall_grid_of_two_snrs_is_computed_a_column_at_a_time():
+def test_a_tall_grid_of_two_snrs_meets_the_promise():
     grid = {"theta": np.geomspace(1e-6, 1, 2100), "m": [10, 1e4], "snr_db": [-5, 25], "eps": 1e-6}
     ds = fbl.sweep(**grid).isel(theta=slice(None, None, 299))
     assert_close(ds.effective_rate, oracle.of_sweep(ds))
@@ -60,7 +61,7 @@ def test_an_error_in_one_sweep_leaves_the_next_its_threads():
         assert all(callers.map(lambda _: fbl.sweep(**GRID, ideal=True).identical(first), range(6)))
 
 
-def test_points_beyond_the_reach_of_the_product_are_computed_one_by_one():
+def test_points_beyond_the_reach_of_the_product_are_computed_one_by_one(backend):
     ds = fbl.sweep(theta=[0.01, 100], m=[1, 1e7], snr_db=[-50, 80], eps=[1e-15, 0.1], codewords=[1, 64])
     exact = oracle.of_sweep(ds, width=0.02)
     assert_close(ds.effective_rate, exact, 1e-5 * np.abs(exact) + 1e-9)
@@ -104,7 +105,7 @@ def test_gradient_matches_differences(eps):
         assert_close(ds[f"grad_{name}"], expected, 1e-6 * np.abs(expected) + 1e-8)
 
 
-def test_new_values_and_slightly_new_lengths_do_not_recompile():
+def test_new_values_and_slightly_new_lengths_do_not_recompile(compiled):
     def run(thetas, snrs, top):
         fbl.sweep(
             theta=np.geomspace(1e-4, top, thetas),
@@ -127,9 +128,8 @@ def test_the_cut_into_chunks_and_tiles_changes_nothing(monkeypatch):
         "eps": [1e-6, 0.1],
     }
     whole, calls = fbl.sweep(**grid), []
-    monkeypatch.setattr(planning, "_MOST_COLUMNS", 7)
-    monkeypatch.setattr(planning, "_TILES_IN_A_CHUNK", 1)
-    monkeypatch.setattr(planning, "choose_method", lambda *_: planning.Method(True, 256, most_rows=5))
+    monkeypatch.setattr(planning, "_TILES_IN_A_CHUNK", 4)
+    monkeypatch.setattr(tiles, "_CPU_ROOM", 1200)
     cut = fbl.sweep(**grid, progress=lambda *call: calls.append(call))
     assert_close(
         cut.effective_rate, whole.effective_rate.values, oracle.tolerance(whole.effective_rate.values, 1e-9)
@@ -139,7 +139,7 @@ def test_the_cut_into_chunks_and_tiles_changes_nothing(monkeypatch):
 
 def test_only_the_result_is_allocated_at_full_size():
     grid = {
-        "theta": np.geomspace(1e-4, 1, 200),
+        "theta": np.geomspace(1e-4, 1, 2000),
         "m": np.arange(100, 200),
         "snr_db": np.arange(100) / 4,
         "eps": 1e-3,

@@ -1,18 +1,19 @@
 """The warning that a result from measured gains rests on a handful of them."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from fbljax.analysis.averaging import rate_under
-from fbljax.analysis.evaluate import evaluate
-from fbljax.analysis.link import Options, Values
-from fbljax.analysis.power import allocate
-from fbljax.model.empirical import Empirical
+from fbljax.analysis.arguments import evaluate
+from fbljax.engine.link import Link, Options, Values
+from fbljax.engine.point import rate_under
+from fbljax.engine.power.budgets import TangZhangPower
+from fbljax.engine.running.questions import Question
+from fbljax.model.codes import Snr
+from fbljax.model.fading.empirical import Empirical
+from fbljax.numerics.arrays import join, xp
 from fbljax.numerics.special import log_add
 from fbljax.numerics.trees import is_traced
 
@@ -20,15 +21,22 @@ _MOST_POINTS = 64
 _FIRST_ATOMS = 8
 
 
-def _share_of_deepest(options: Options, values: Values) -> Array:
+@dataclass(frozen=True)
+class _ShareOfDeepest(Question):
     """The part of Ψ that the law's handful of deepest fades contributes."""
-    link = options.link(values)
-    law, scheme, policy = link.fading, link.scheme, allocate(link)
-    assert isinstance(law, Empirical)
-    u, log_weights = (part[:_FIRST_ATOMS] for part in law.atoms())
-    weights = jnp.diff(jnp.minimum(jnp.cumsum(jnp.exp(log_weights)), law.handful()), prepend=0.0)
-    log_psi = log_add(scheme.log_floor(), scheme.log_excess(policy.received(u)))
-    return jnp.sum(weights * jnp.exp(jnp.minimum(log_psi + scheme.a * rate_under(link, policy), 50)))
+
+    def results(self, options: Options) -> tuple[str, ...]:
+        return ("share",)
+
+    def at_points(self, link: Link, values: Values) -> tuple:
+        assert isinstance(link.fading, Empirical)
+        service, policy, (u, log_weights) = link.service, link.power.allocate(link), link.atoms()
+        mass = xp.minimum(xp.cumsum(xp.exp(log_weights[:_FIRST_ATOMS]), 0), link.fading.handful())
+        log_psi = log_add(
+            service.log_floor(), service.log_excess(Snr.from_log(policy.received(u[:_FIRST_ATOMS])))
+        )
+        shares = xp.exp(xp.minimum(log_psi + service.a * rate_under(link, policy), 50))
+        return ((join(mass[:1], mass[1:] - mass[:-1]) * shares).sum(0),)
 
 
 def warn_of_few_fades(options: Options, numbers: dict[str, Any], stacklevel: int = 3) -> None:
@@ -44,9 +52,9 @@ def warn_of_few_fades(options: Options, numbers: dict[str, Any], stacklevel: int
     count = 1 if usable.size == 1 else _MOST_POINTS
     picks = usable[np.linspace(0, usable.size - 1, count).round().astype(int)]
     points = {name: x.flat[picks] for name, x in columns.items()}
-    if options.power == "optimal":  # Tang-Zhang's policy treats deep fades alike, and compiles far sooner
-        options = replace(options, power="tang-zhang")
-    shares = evaluate(_share_of_deepest, options, points)
+    if options.power.follows_setting:  # Tang-Zhang's policy treats deep fades alike, and costs far less
+        options = replace(options, power=TangZhangPower())
+    [shares] = evaluate(_ShareOfDeepest(), options, points).values()
     if not is_traced(shares) and (shares := np.nan_to_num(shares)).max() > 0.5:
         place = ", ".join(f"{name} = {x[shares.argmax()]:.4g}" for name, x in points.items())
         warnings.warn(

@@ -4,28 +4,61 @@ All numeric arguments broadcast, and all functions work under `jit`, `vmap`, `gr
 current precision. A concrete value out of range raises ValueError; a traced one gives NaN.
 """
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from jax import Array
 from jax.typing import ArrayLike
 
-from fbljax.analysis.averaging import mean_outcomes
-from fbljax.analysis.evaluate import evaluate
+from fbljax.analysis.arguments import describe, either, evaluate, other_settings
 from fbljax.analysis.fades import warn_of_few_fades
-from fbljax.analysis.link import SCHEMES, Options, Values, describe, either
-from fbljax.analysis.power import allocate, link_rate
-from fbljax.model.fading import Fading
-from fbljax.model.fixed_rate import FixedRate
+from fbljax.engine.grid import rate_of
+from fbljax.engine.link import Link, Options, Values
+from fbljax.engine.point import mean_outcomes, rate_at_points
+from fbljax.engine.running.questions import Question
+from fbljax.model.codes import Snr
+from fbljax.model.fading.base import Fading
 from fbljax.model.rules import GaussLaguerre
-from fbljax.model.schemes import Ideal
-from fbljax.model.variable_rate import VariableRate
+from fbljax.model.schemes import SCHEMES, FixedRate, Ideal, Scheme, VariableRate
 from fbljax.numerics.special import q_function
 
 
-def _coding_rate(options: Options, values: Values) -> Array:
-    link = options.link(values)
-    assert isinstance(link.scheme, VariableRate)
-    return link.scheme.rate(link.log_snr)
+@dataclass(frozen=True)
+class _Codeword(Question):
+    averages: ClassVar[bool] = False
+
+    def results(self, options: Options) -> tuple[str, ...]:
+        return "rate", "eps"
+
+    def at_points(self, link: Link, values: Values) -> tuple:
+        rate, backoff = link.service.send(Snr.from_log(link.log_snr))
+        return rate, q_function(backoff)
+
+
+@dataclass(frozen=True)
+class _MeanError(Question):
+    def results(self, options: Options) -> tuple[str, ...]:
+        return ("eps",)
+
+    def at_points(self, link: Link, values: Values) -> tuple:
+        return (mean_outcomes(link, link.power.allocate(link))[0].value(),)
+
+
+@dataclass(frozen=True)
+class EffectiveRate(Question):
+    def results(self, options: Options) -> tuple[str, ...]:
+        return ("effective_rate",)
+
+    def at_points(self, link: Link, values: Values) -> tuple:
+        return (rate_at_points(link),)
+
+    def over_grid(self, link: Link, values: Values) -> tuple:
+        return (rate_of(link.power.table(link), link.service),)
+
+
+def _at_setting(question: Question, scheme: type[Scheme], arguments: dict[str, Any]) -> dict[str, Array]:
+    options, numbers = describe(scheme, arguments)
+    return evaluate(question, options, numbers | {str(scheme.parameter): arguments[str(scheme.parameter)]})
 
 
 def coding_rate(
@@ -48,15 +81,7 @@ def coding_rate(
     >>> print(f"{fbl.coding_rate(m=100, snr_db=0, eps=1e-3):.4f}")
     0.6139
     """
-    numbers = {"m": m, "eps": eps, "codewords": codewords} | either(snr=snr, snr_db=snr_db)
-    options, numbers = describe(VariableRate, numbers, clip=clip, log_term=log_term)
-    return evaluate(_coding_rate, options, numbers, nodes=1)
-
-
-def _error_probability(options: Options, values: Values) -> Array:
-    link = options.link(values)
-    assert isinstance(link.scheme, FixedRate)
-    return q_function(link.scheme.backoff(link.log_snr))
+    return _at_setting(_Codeword(), VariableRate, locals())["rate"]
 
 
 def error_probability(
@@ -76,14 +101,7 @@ def error_probability(
     >>> print(f"{fbl.error_probability(m=100, snr_db=0, rate=0.6139):.4f}")
     0.0010
     """
-    numbers = {"m": m, "rate": rate, "codewords": codewords} | either(snr=snr, snr_db=snr_db)
-    options, numbers = describe(FixedRate, numbers, log_term=log_term)
-    return evaluate(_error_probability, options, numbers, nodes=1)
-
-
-def _average_error(options: Options, values: Values) -> Array:
-    link = options.link(values)
-    return mean_outcomes(link, allocate(link))[0].value()
+    return _at_setting(_Codeword(), FixedRate, locals())["eps"]
 
 
 def average_error(
@@ -105,18 +123,13 @@ def average_error(
     >>> print(f"{fbl.average_error(m=200, snr_db=10, rate=1):.4f}")
     0.0957
     """
-    numbers = {"m": m, "rate": rate, "codewords": codewords} | either(snr=snr, snr_db=snr_db)
-    options, numbers = describe(FixedRate, numbers, fading=fading, log_term=log_term, rule=rule)
-    return evaluate(_average_error, options, numbers)
+    return _at_setting(_MeanError(), FixedRate, locals())["eps"]
 
 
-def rate_at(options: Options, values: Values) -> Array:
-    return link_rate(options.link(values))
-
-
-def _rate(options: Options, numbers: dict[str, Any]) -> Array:
-    rate = evaluate(rate_at, options, numbers)
-    warn_of_few_fades(options, numbers, stacklevel=4)
+def _rate(scheme: type[Scheme], arguments: dict[str, Any], setting: dict[str, Any]) -> Array:
+    options, numbers = describe(scheme, arguments)
+    [rate] = evaluate(EffectiveRate(), options, numbers | setting).values()
+    warn_of_few_fades(options, numbers | setting, stacklevel=4)
     return rate
 
 
@@ -134,6 +147,7 @@ def effective_rate(
     clip: bool = False,
     log_term: bool = False,
     rule: GaussLaguerre | None = None,
+    **setting: Any,
 ) -> Array:
     """The largest constant arrival rate at which the queue's tail falls as exp(−theta·bits).
 
@@ -160,18 +174,9 @@ def effective_rate(
     >>> print(f"{fbl.effective_rate(theta=0.01, m=1000, snr_db=0, eps=0.006):.4f}")
     0.2248
     """
-    choice = either(eps=eps, rate=rate)
-    numbers = {"theta": theta, "m": m, "codewords": codewords} | either(snr=snr, snr_db=snr_db) | choice
-    options, numbers = describe(
-        SCHEMES[next(iter(choice))],
-        numbers,
-        fading=fading,
-        power=power,
-        clip=clip,
-        log_term=log_term,
-        rule=rule,
-    )
-    return _rate(options, numbers)
+    arguments = dict(locals())
+    given = either(eps=eps, rate=rate, **other_settings(setting))
+    return _rate(SCHEMES[next(iter(given))], arguments, given)
 
 
 def ideal_effective_rate(
@@ -195,8 +200,4 @@ def ideal_effective_rate(
     >>> print(f"{fbl.ideal_effective_rate(theta=0, m=1000, snr_db=0):.4f}")  # the ergodic capacity
     0.8603
     """
-    numbers = {"theta": theta, "m": m, "codewords": codewords} | either(snr=snr, snr_db=snr_db)
-    options, numbers = describe(
-        Ideal, numbers, fading=fading, power=power, clip=clip, log_term=log_term, rule=rule
-    )
-    return _rate(options, numbers)
+    return _rate(Ideal, locals(), {})

@@ -22,7 +22,7 @@ from fbljax.cli.interrupts import dependable_interrupts
 from fbljax.cli.repeats import Command
 from fbljax.cli.simulate import command as simulate
 from fbljax.cli.terminal import WriteFailure, say
-from fbljax.numerics.compiled import keep_in
+from fbljax.engine.running.cache import keep_in
 from fbljax.sweeps.extras import MissingExtra
 
 FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
@@ -58,9 +58,7 @@ def _root(
 
 
 def _cache_folder() -> Path | None:
-    """Where this user's compiled kernels are kept. An empty FBLJAX_CACHE_DIR turns the cache off."""
-    if (chosen := os.environ.get("FBLJAX_CACHE_DIR")) is not None:
-        return Path(chosen) if chosen else None
+    """Where this user's compiled kernels are kept, unless FBLJAX_CACHE_DIR says otherwise."""
     try:
         return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fbljax"
     except RuntimeError:  # no home

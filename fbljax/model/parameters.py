@@ -31,6 +31,11 @@ class Parameter:
         return inside & (value % 1 == 0) if self.whole else inside
 
     @property
+    def harmless(self) -> float:
+        """A value in range, to stand in for one that is not."""
+        return min(self.low + 1, (self.low + self.high) / 2) if self.low >= 0 else 0.0
+
+    @property
     def range(self) -> str:
         kind = "an integer" if self.whole else "a finite number"
         if self.high == math.inf:

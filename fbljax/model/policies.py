@@ -3,17 +3,15 @@
 from collections.abc import Callable
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.model.coding import capacity, linear_snr
-from fbljax.model.fading import Continuous
-from fbljax.model.schemes import Scheme
-from fbljax.numerics.elementary import LN2, log
+from fbljax.model.codes import Snr
+from fbljax.model.service import Service
+from fbljax.numerics.arrays import by_precision, shape_of, xp
+from fbljax.numerics.elementary import LN2
 from fbljax.numerics.roots import Search, find_root
-from fbljax.numerics.special import by_precision, log_expm1
+from fbljax.numerics.special import log_expm1
 from fbljax.numerics.trees import pytree
 
 
@@ -24,29 +22,17 @@ class Policy:
         """ln g, or −inf where the transmitter is silent."""
         raise NotImplementedError
 
-    def gain(self, u: Array) -> Array:
-        """z itself."""
-        return jnp.exp(u)
-
     def roughly_received(self, u: Array) -> Array:
         """A cheap guess at `received`."""
         return self.received(u)
 
+    def gain_for(self, x: Array) -> Array:
+        """The inverse of `received`, for a smooth policy."""
+        raise NotImplementedError
+
     def log_power(self, u: Array) -> Array:
         """ln of the transmit SNR."""
-        return self.received(u) - jnp.where(u == -jnp.inf, 0, u)
-
-    def jump(self) -> Array | None:
-        """The u of a jump that moves with the parameters."""
-        return None
-
-    def flat_below(self, scheme: Scheme) -> Array:
-        """The u below which ψ has no more features."""
-        return scheme.flat_below()
-
-    def breaks(self, scheme: Scheme, law: Continuous) -> list[Array]:
-        """The u at which the quadrature must start a new piece."""
-        return []
+        return self.received(u) - xp.where(u == -xp.inf, 0, u)
 
 
 @pytree
@@ -56,40 +42,32 @@ class Constant(Policy):
     def received(self, u: Array) -> Array:
         return u + self.log_snr
 
-    def gain(self, u: Array) -> Array:
-        return linear_snr(self.received(u)) * jnp.exp(-self.log_snr)  # the scheme needs this exponential too
-
-    def flat_below(self, scheme: Scheme) -> Array:
-        return scheme.flat_below() - self.log_snr
-
-    def breaks(self, scheme: Scheme, law: Continuous) -> list[Array]:
-        return [x - self.log_snr for x in scheme.breaks()]
+    def gain_for(self, x: Array) -> Array:
+        return x - self.log_snr
 
 
 @pytree
 class Threshold(Policy):
-    """Silent up to the gain exp(`cutoff`). The lower the cut-off, the more it spends."""
+    """Silent up to the gain exp(`cutoff`), with a fixed shape above. A lower cut-off spends more."""
 
     cutoff: Array
+
+    explicit: ClassVar[bool] = True  # False if `above` must solve for what `height` gives at once
 
     def above(self, height: Array) -> Array:
         """ln g at u = cutoff + height."""
         raise NotImplementedError
 
+    def height(self, x: Array) -> Array:
+        """The inverse of `above`."""
+        raise NotImplementedError
+
     def received(self, u: Array) -> Array:
         on = u > self.cutoff
-        return jnp.where(on, self.above(jnp.where(on, u - self.cutoff, 1)), -jnp.inf)
+        return xp.where(on, self.above(xp.where(on, u - self.cutoff, 1)), -xp.inf)
 
-    def jump(self) -> Array:
-        return self.cutoff
-
-    def flat_below(self, scheme: Scheme) -> Array:
-        return self.cutoff
-
-    def breaks(self, scheme: Scheme, law: Continuous) -> list[Array]:
-        # The cut-off can lie thousands of e-folds down, so the bulk of the law gets a piece of its own.
-        bulk = law.outline(jnp.full_like(self.cutoff, 8)).low
-        return [self.cutoff, jnp.where(bulk > self.cutoff + 8, bulk, self.cutoff)]
+    def gain_for(self, x: Array) -> Array:
+        return self.cutoff + self.height(x)
 
 
 @pytree
@@ -101,14 +79,13 @@ class TangZhang(Threshold):
     def above(self, height: Array) -> Array:
         return log_expm1(height / (1 + self.beta))
 
-    def breaks(self, scheme: Scheme, law: Continuous) -> list[Array]:
-        features = [self.cutoff + (1 + self.beta) * LN2 * capacity(x) for x in scheme.breaks()]
-        return super().breaks(scheme, law) + features
+    def height(self, x: Array) -> Array:
+        return (1 + self.beta) * Snr.from_log(x).nats
 
 
-def _log_cost(scheme: Scheme, x: Array) -> Array:
+def _log_cost(service: Service, x: Array) -> Array:
     """ln of the received SNR that one more unit of deficit costs at x."""
-    return x - scheme.log_marginal(x)
+    return x - service.log_marginal(x)
 
 
 @pytree
@@ -120,50 +97,95 @@ class Optimal(Threshold):
     of a discrete law, the atom on the cut-off gets ln g = `at_cutoff`, and `log_scale` adjusts the rest.
     """
 
-    scheme: Scheme
+    service: Service
     tangent: Array
     log_scale: Array
     at_cutoff: Array
 
+    explicit: ClassVar[bool] = False
+
     def received(self, u: Array) -> Array:
         # The gain of an atom reaches us rounded, through a logarithm.
-        on_cutoff = jnp.abs(u - self.cutoff) < by_precision(u, 1e-13, 1e-6) * (1 + jnp.abs(self.cutoff))
-        return jnp.where(on_cutoff & (self.at_cutoff > -jnp.inf), self.at_cutoff, super().received(u))
+        on_cutoff = xp.abs(u - self.cutoff) < by_precision(u, 1e-13, 1e-6) * (1 + xp.abs(self.cutoff))
+        return xp.where(on_cutoff & (self.at_cutoff > -xp.inf), self.at_cutoff, super().received(u))
 
-    def _guess(self, height: Array) -> Array:
+    def guess(self, height: Array) -> Array:
         """Tang-Zhang's shape, started from the tangent."""
-        return log_expm1(LN2 * capacity(self.tangent) + height / (1 + self.scheme.decay / LN2))
+        return log_expm1(Snr.from_log(self.tangent).nats + height / (1 + self.service.decay / LN2))
 
     def roughly_received(self, u: Array) -> Array:
-        return jnp.where(u > self.cutoff, self._guess(u - self.cutoff) + self.log_scale, -jnp.inf)
+        return xp.where(u > self.cutoff, self.guess(u - self.cutoff) + self.log_scale, -xp.inf)
 
     def log_price(self) -> Array:
-        return self.cutoff - _log_cost(self.scheme, self.tangent)
+        return self.cutoff - _log_cost(self.service, self.tangent)
+
+    def height(self, x: Array) -> Array:
+        return _log_cost(self.service, x) - _log_cost(self.service, self.tangent)
+
+    @property
+    def spreads(self) -> Array:
+        """Whether any power is worth sending, as for eps >= 1/2. Then x starts out as twice the height."""
+        return self.tangent < -24
+
+    def knee(self) -> Array:
+        """Where a policy that `spreads` starts to spend in earnest."""
+        return self.height(self.guess(xp.ones_like(self.tangent))) - 1
+
+    def near(self, height: Array) -> tuple[Array, Array]:
+        """`above`, roughly and with no derivatives; and the relative error of its height a step before.
+
+        The height that `guess` needs is nearly in proportion to the true one, or to its excess over a knee
+        for a policy that `spreads`. So a few secant steps on their logarithms come close.
+        """
+        base, nats = _log_cost(self.service, self.tangent), Snr.from_log(self.tangent).nats
+        scale, knee = 1 + self.service.decay / LN2, None if xp.known(self.spreads) is False else self.knee()
+
+        def level(height: Array) -> Array:
+            if knee is not None:
+                height = xp.where(self.spreads, Snr.from_log(2 * (height - knee)).nats / 2, height)
+            return xp.log(xp.maximum(height, xp.where(self.spreads, 1e-30, 1e-5)))
+
+        def step(state: tuple) -> tuple:
+            t, before, missed, count = state
+            miss = level(_log_cost(self.service, log_expm1(nats + xp.exp(t) / scale)) - base) - goal
+            slope = xp.where(
+                xp.abs(t - before) > 1e-9, xp.fmin(xp.fmax((miss - missed) / (t - before), 0.3), 3), 1
+            )
+            return t - xp.clip(xp.nan_to_num(miss / slope), -4, 4), t, miss, count + 1
+
+        def goes_on(state: tuple) -> Array:
+            far = xp.abs(state[2]) > xp.maximum(
+                xp.minimum(2e-3, 0.05 / height), by_precision(goal, 0.0, 1e-5)
+            )
+            return (state[3] < 2) | (
+                (state[3] < 24) & (far & (height > 1e-3) & ~(self.spreads & (goal < 1))).any()
+            )
+
+        goal = xp.broadcast_to(level(height), shape_of(height, base))
+        t, _, miss, _ = xp.while_loop(goes_on, step, (goal, goal, xp.zeros_like(goal), 0))
+        return self.guess(xp.exp(t)), xp.abs(miss)
 
     def above(self, height: Array) -> Array:
-        def solve(target: Array, start: Array) -> Array:
-            gap = Partial(lambda scheme, target, x: _log_cost(scheme, x) - target, self.scheme, target)
-            return find_root(gap, Search(start, 0.1, self.tangent, 1e3), by_precision(start, 1e-10, 1e-6)).x
-
-        starts, targets = (
-            lax.stop_gradient(self._guess(height)),
-            _log_cost(self.scheme, self.tangent) + height,
-        )
-        return jax.vmap(solve)(targets.ravel(), starts.ravel()).reshape(height.shape) + self.log_scale
+        target = _log_cost(self.service, self.tangent) + height
+        gap = Partial(lambda service, target, x: _log_cost(service, x) - target, self.service, target)
+        search = Search(xp.broadcast_to(self.guess(height), shape_of(target)), 0.3, self.tangent, 1e3)
+        return find_root(gap, search, by_precision(target, 1e-8, 1e-6)).x + self.log_scale
 
 
 @pytree
 class Listed(Policy):
     """ln g at each atom of a discrete law, in order. It answers only for all atoms at once."""
 
-    log_gains: Array
     log_snrs: Array
+    typical: Array  # ln g at about the mean gain
+
+    smooth: ClassVar[bool] = False
 
     def received(self, u: Array) -> Array:
         return self.log_snrs
 
     def roughly_received(self, u: Array) -> Array:
-        return self.log_snrs[jnp.abs(self.log_gains - u).argmin()]
+        return self.typical
 
 
 @pytree
@@ -176,14 +198,11 @@ class Supplied(Policy):
 
     smooth: ClassVar[bool] = False
 
-    def jump(self) -> Array | None:
-        return self.cutoff
-
     def log_power(self, u: Array) -> Array:
         # Nothing is spent at zero gain, where a formula such as c/z would spoil the gradient.
-        power = self.function(jnp.exp(jnp.where(u == -jnp.inf, 0, u)))
-        silent = (power == 0) | (u <= (-jnp.inf if self.cutoff is None else self.cutoff))
-        return jnp.where(silent, -jnp.inf, log(jnp.where(silent, 1, power)) + self.log_scale)
+        power = self.function(xp.exp(xp.where(u == -xp.inf, 0, u)))
+        silent = (power == 0) | (u <= (-xp.inf if self.cutoff is None else self.cutoff))
+        return xp.where(silent, -xp.inf, xp.log(xp.where(silent, 1, power)) + self.log_scale)
 
     def received(self, u: Array) -> Array:
         return u + self.log_power(u)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cache
 from numbers import Integral
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -27,6 +28,7 @@ class GaussLaguerre:
     """
 
     n: int
+    refinement: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         if isinstance(self.n, bool) or not isinstance(self.n, Integral) or not 1 <= self.n <= _MOST_NODES:
@@ -51,9 +53,9 @@ def laguerre_nodes(n: int) -> tuple[np.ndarray, np.ndarray]:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Accurate:
-    """The default rule. `refinement` multiplies every node count, for the recheck of a sweep."""
+    """The default rule. `refinement` multiplies the node counts, for the recheck of a sweep."""
 
-    refinement: int = 1
+    refinement: float = 1
 
     def __repr__(self) -> str:
         return "accurate"

@@ -2,23 +2,21 @@
 
 from functools import cache
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from numpy.polynomial import Polynomial
 
-from fbljax.numerics.elementary import log, once, polynomial
-from fbljax.numerics.special import LOG_SQRT_2PI, by_precision
+from fbljax.numerics.arrays import by_precision, shape_of, traced_once, xp
+from fbljax.numerics.elementary import LOG_SQRT_2PI, polynomial
 
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
 
 
-@jax.jit
+@traced_once
 def log_gamma_constant(n: Array) -> Array:
     """ln(nⁿ·e⁻ⁿ/Γ(n)), without the cancellation of its terms at large n."""
-    large = jnp.maximum(n, 10)
-    stirling = log(large) / 2 - LOG_SQRT_2PI - polynomial(1 / large**2, _STIRLING) / large
-    return jnp.where(n > 10, stirling, n * (log(n) - 1) - lax.lgamma(n))
+    large = xp.maximum(n, 10)
+    stirling = xp.log(large) / 2 - LOG_SQRT_2PI - polynomial(1 / large**2, _STIRLING) / large
+    return xp.where(n > 10, stirling, n * (xp.log(n) - 1) - xp.lgamma(n))
 
 
 @cache
@@ -31,26 +29,33 @@ def _debye_polynomials(count: int) -> list[list[float]]:
     return table
 
 
-@jax.jit
+@traced_once
 def log_hyp0f1(n: Array, w: Array) -> Array:
     """ln 0F1(; n; w) = ln(Γ(n)·w^((1−n)/2)·I_(n−1)(2·sqrt(w))), for n >= 1 and w >= 0."""
     switch, terms, orders = by_precision(w, (200.0, 42, 9), (25.0, 16, 4))
     small = w < switch
-    near, far = jnp.where(small, w, 0), jnp.where(small, switch, w)
+    near, far = xp.where(small, w, 0), xp.where(small, switch, w)
 
-    steps = jnp.arange(terms, dtype=w.dtype)
+    steps = xp.arange(terms, dtype=w.dtype)
     ratios = 1 / ((steps + 1) * (n[..., None] + steps))
-    series = jnp.ones_like(near)
+    series = xp.ones(shape_of(near, n), w.dtype)
     for j in reversed(range(terms)):
-        series = 1 + series * near * ratios[..., j]
+        series *= near
+        series *= ratios[..., j]
+        series += 1
+
+    if xp.known(small):
+        return xp.log(series)
 
     order = n - 1
-    radius = jnp.sqrt(order * order + 4 * far)
+    radius = xp.sqrt(order * order + 4 * far)
     inverse = 1 / radius
-    debye = jnp.zeros_like(far)
+    debye = xp.zeros_like(far)
     for coefficients in reversed(_debye_polynomials(orders)):
         debye = (debye + polynomial((order * inverse) ** 2, coefficients)) * inverse
     # ln Γ(n) is merged into the other terms, which it nearly cancels.
-    exponent = radius - order * log((order + radius) / (2 * n)) + once(log(n) - n - log_gamma_constant(n))
-    scale = jnp.where(small, series, (1 + debye) * jnp.sqrt(inverse))
-    return log(scale) + jnp.where(small, 0, exponent - LOG_SQRT_2PI)
+    exponent = (
+        radius - order * xp.log((order + radius) / (2 * n)) + xp.once(xp.log(n) - n - log_gamma_constant(n))
+    )
+    scale = xp.where(small, series, (1 + debye) * xp.sqrt(inverse))
+    return xp.log(scale) + xp.where(small, 0, exponent - LOG_SQRT_2PI)

@@ -1,7 +1,7 @@
-"""exp and log in float64, written to vectorise well, and the means to steer XLA's fusion.
+"""Elementary functions for JAX, written to vectorise well, and the means to steer XLA's fusion.
 
 On a CPU, XLA's float64 logarithm is a scalar library call and its exponential has a division. Ours are right
-to a few units in the last place and faster, but slower to compile, so scalars keep XLA's.
+to a few units in the last place and faster, but slower to compile, so small arrays keep XLA's.
 """
 
 import functools
@@ -11,10 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
-LN2 = math.log(2)
+LN2, LOG_SQRT_2PI = math.log(2), math.log(2 * math.pi) / 2
 _LN2_HEAD = round(LN2 * 2**32) / 2**32  # short enough that its product with an exponent is exact
 _LN2_TAIL = LN2 - _LN2_HEAD + 2.3190468138462996e-17  # the last term is what the double LN2 lacks
 _SQRT_HALF_BITS, _ONE_BITS = 0x3FE6A09E667F3BCD, 0x3FF0000000000000
@@ -34,6 +35,14 @@ def once(x: Array) -> Array:
 once.defjvp(lambda x, x_dot: (once(*x), x_dot[0] / jnp.where(x[0] == x[0], 1.0, 2.0)))
 
 
+def _in_place(x: np.ndarray, coefficients: Sequence[Any]) -> Any:
+    total = coefficients[-1] * x + coefficients[-2]
+    for term in coefficients[-3::-1]:
+        total *= x
+        total += term
+    return total
+
+
 def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
     """Constant term first. Unrolled, so that it fuses; long ones as two chains, which a CPU overlaps."""
 
@@ -42,6 +51,8 @@ def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
 
     if len(coefficients) < 8:
         return horner(x, coefficients)
+    if isinstance(x, np.ndarray):
+        return _in_place(x, coefficients)
     return horner(x * x, coefficients[::2]) + x * horner(x * x, coefficients[1::2])
 
 
@@ -56,7 +67,7 @@ _EXP = [1.0, *_economised([1 / math.factorial(n + 1) for n in range(16)], -0.347
 
 
 def _worth_vectorising(x: Array) -> bool:
-    return jnp.result_type(x) == jnp.float64 and jnp.size(x) > 1
+    return jnp.result_type(x) == jnp.float64 and jnp.size(x) > 64
 
 
 @jax.custom_jvp
@@ -79,12 +90,14 @@ def log_of_positive(x: Array) -> Array:
     return _log(x) if _worth_vectorising(x) else jnp.log(x)
 
 
+@jax.jit
 def log(x: Array) -> Array:
     if not _worth_vectorising(x):
         return jnp.log(x)
     return jnp.where(x > 0, jnp.where(x < jnp.inf, _log(x), x), jnp.where(x == 0, -jnp.inf, jnp.nan))
 
 
+@jax.jit
 def log1p(x: Array) -> Array:
     """ln(1 + x) for a finite x > −1."""
     if not _worth_vectorising(x):
@@ -114,3 +127,24 @@ def _exp_jvp(x: tuple[Array], x_dot: tuple[Array]) -> tuple[Array, Array]:
 def exp(x: Array) -> Array:
     """For a large array with a single use. XLA would compute it anew for each of several."""
     return _exp(x) if _worth_vectorising(x) else jnp.exp(x)
+
+
+@jax.jit
+def exprel(x: Array) -> Array:
+    """(exp(x) − 1)/x, smooth through x = 0."""
+    small, terms = jnp.abs(x) < 0.25, 12 if jnp.result_type(x) == jnp.float64 else 7
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    series = polynomial(near, [1 / math.factorial(n + 1) for n in range(terms)])
+    return jnp.where(small, series, (exp(far) - 1) / far)
+
+
+@jax.custom_jvp
+def q_inverse(p: Array) -> Array:
+    """Q⁻¹(p), accurate for small p."""
+    return -jax.scipy.special.ndtri(p)
+
+
+@q_inverse.defjvp
+def _q_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    x = q_inverse(*primals)
+    return x, -tangents[0] * jnp.exp(x * x / 2 + LOG_SQRT_2PI)

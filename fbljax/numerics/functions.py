@@ -65,6 +65,11 @@ class UserFunction:
         return _digest(self.code.fingerprint, jax.tree.leaves(self.leaves))
 
 
+def functions_in(tree: Any) -> list[UserFunction]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, UserFunction))
+    return [node for node in nodes if isinstance(node, UserFunction)]
+
+
 def _digest(text: str, arrays: list) -> str:
     digest = hashlib.sha256(re.sub(r" at (0x\w+|\S+:\d+)", "", text).encode())
     for array in arrays:

@@ -1,47 +1,43 @@
-"""Integrals over the line of functions whose size spans hundreds of decades, with a fixed node count.
+"""Integrals over the line of functions whose size spans hundreds of decades.
 
-A few coarse scans find the window in which the integrand matters, and one rule of fixed shape is laid over
-it. Kinks and steps are passed as breaks: each piece between two breaks gets a window of its own.
+A few coarse scans find the window in which the integrand matters, and a Gauss-Legendre rule is laid over it.
+The rule checks itself, and is repeated on parts of the window if it must. Kinks and steps are passed as
+breaks: each piece between two breaks gets a window of its own.
 """
 
+from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.tree_util import Partial
+from jax import Array
 
-from fbljax.numerics.elementary import log, once
-from fbljax.numerics.special import by_precision
+from fbljax.numerics.arrays import along, by_precision, stack, xp
+
+NOTHING = -1e30  # the logarithm of zero, kept finite so that differences and derivatives are defined
+_SCAN, _MOST_PARTS = 32, 16
 
 
 class Scaled(NamedTuple):
     """The number `factor · exp(exponent)`. Integrands return one, and so do integrals."""
 
-    exponent: Array
-    factor: Array
+    exponent: Any
+    factor: Any
 
     def value(self) -> Array:
-        return self.factor * jnp.exp(self.exponent)
+        return self.factor * xp.exp(self.exponent)
 
     def log(self) -> Array:
         """The logarithm; very negative, with a zero derivative, where the factor is not positive."""
-        positive = ~(self.factor <= 0)
-        return jnp.where(positive, self.exponent + log(jnp.where(positive, self.factor, 1)), NOTHING)
+        positive = xp.logical_not(self.factor <= 0)
+        return xp.where(positive, self.exponent + xp.log(xp.where(positive, self.factor, 1)), NOTHING)
+
+    def plus(self, other: "Scaled") -> "Scaled":
+        top = xp.freeze(xp.maximum(self.exponent, other.exponent))
+        return Scaled(top, sum(part.factor * xp.exp(part.exponent - top) for part in (self, other)))
 
 
-class Effort(NamedTuple):
-    """Nodes in each piece, and the points and passes of the scan that finds its window."""
-
-    nodes: int
-    scan: int
-    passes: int
-
-
-_EVEN_SHARE = 0.55  # of a window, what evenly spaced nodes would span; found by trial
-NOTHING = -1e30  # the logarithm of zero, kept finite so that differences and derivatives are defined
+Integrand = Callable[[Array], Scaled]
 
 
 def negligible_depth(x: Array) -> float:
@@ -49,90 +45,121 @@ def negligible_depth(x: Array) -> float:
     return by_precision(x, 28.0, 15.0)
 
 
+def _terms(terms: Scaled, weights: Array | float) -> Scaled:
+    top = xp.freeze(xp.max(terms.exponent, 0, initial=NOTHING))
+    return Scaled(top, xp.exp(terms.exponent - top) * (terms.factor * weights))
+
+
 def weighted_sum(terms: Scaled, weights: Array | float = 1.0) -> Scaled:
-    top = lax.stop_gradient(jnp.max(terms.exponent, initial=NOTHING))
-    return Scaled(top, jnp.sum(jnp.exp(terms.exponent - top) * terms.factor * weights))
+    """The sum along the first axis."""
+    top, values = _terms(terms, weights)
+    return Scaled(top, values.sum(0))
 
 
 @cache
+def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.polynomial.legendre.leggauss(count)
+
+
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
+    nodes, weights = _legendre(count)
     return (nodes + 1) / 2, weights / 2
 
 
-def _open_rule(count: int, centre: Array) -> tuple[Array, Array]:
-    """Trapezoid rule on [0, 1] for integrands that vanish at both ends, densest near `centre`."""
-    t = (jnp.arange(count, dtype=centre.dtype) + 0.5) / count
-    scale = (1 - _EVEN_SHARE) / (centre**5 + (1 - centre) ** 5)
-    nodes = _EVEN_SHARE * t + scale * ((t - centre) ** 5 + centre**5)
-    return once(nodes), once((_EVEN_SHARE + 5 * scale * (t - centre) ** 4) / count)
-
-
-def _closed_rule(count: int, peak: Array) -> tuple[Array, Array]:
-    """Gauss-Legendre in t, with x ~ t² near 0, which makes a square root at the lower end smooth."""
-    t, weights = gauss_legendre(count)
-    return jnp.asarray(t * t * (2.75 - 1.75 * t), peak.dtype), jnp.asarray(
-        weights * t * (5.5 - 5.25 * t), peak.dtype
-    )
-
-
-def in_single_precision(f: Partial, x: Array) -> Scaled:
-    """`f` in float32, which is cheaper and good enough to guide a scan."""
-    f, rough_x = jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else leaf.astype(jnp.float32), (f, x))
-    return f(rough_x)
+@cache
+def _last_polynomials(count: int) -> np.ndarray:
+    return np.polynomial.legendre.legvander(_legendre(count)[0], count - 1)[:, -2:].T * np.sqrt(2 * count)
 
 
 def _with_hidden_peaks(size: Array) -> Array:
     """A narrow peak between two points can stand well above both, so credit each summit with its drop."""
-    padded = jnp.concatenate([size[:1], size, size[-1:]])
+    padded = xp.concatenate([size[:1], size, size[-1:]])
     left, right = padded[:-2], padded[2:]
     summit = (size >= left) & (size >= right) & (size > NOTHING)
-    return jnp.where(summit, size + (size - jnp.minimum(left, right)) / 2, size)
+    return xp.where(summit, size + (size - xp.minimum(left, right)) / 2, size)
 
 
-def _window(f: Partial, low: Array, high: Array, effort: Effort) -> tuple[Array, Array, Array]:
-    """The part of [low, high] outside which |f| is negligible, and how far along it |f| is largest.
-
-    An end that stays keeps its derivative.
-    """
-    f = lax.stop_gradient(f)
+def _window(f: Integrand, low: Array, high: Array, scan: int, passes: int) -> tuple[Array, Array]:
+    """The part of [low, high] outside which |f| is negligible. An end that stays keeps its derivative."""
     # The middles of equal cells, but the very ends of the outer two: a thin layer can hide beside a break.
-    inner = np.arange(1.5, effort.scan - 1)
-    centres = jnp.asarray(np.r_[1e-7, inner / effort.scan, 1 - 1e-7], low.dtype)
-    before, after = (
-        jnp.asarray(x, jnp.float32) for x in (np.r_[0, 0, inner], np.r_[inner, [effort.scan] * 2])
+    inner = np.arange(1.5, scan - 1) / scan
+    centres, before, after = (
+        along(x, low.ndim) for x in (np.r_[1e-7, inner, 1 - 1e-7], np.r_[0, 0, inner], np.r_[inner, 1, 1])
     )
 
-    def narrow(_: int, ends: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, step = ends[0] + (ends[1] - ends[0]) * centres, (ends[1] - ends[0]) / effort.scan
-        exponent, factor = f(x)
-        size = once(exponent + log(jnp.abs(factor)))  # it must equal its own maximum to the last bit
-        matters = ~(_with_hidden_peaks(size) < size.max() - negligible_depth(x))
-        first = jnp.min(before, where=matters, initial=effort.scan).astype(x.dtype)
-        last = jnp.max(after, where=matters, initial=0).astype(x.dtype)
-        peak = jnp.max(before + after, where=size == size.max(), initial=0).astype(x.dtype) / 2
-        return ends[0] + step * first, ends[1] - step * (effort.scan - last), (peak - first) / (last - first)
+    def narrow(state: tuple) -> tuple:
+        start, stop, _, count = state
+        exponent, factor = f(start + (stop - start) * centres)
+        size = xp.once(exponent + xp.log(xp.abs(factor)))  # it must equal its own maximum to the last bit
+        matters = ~(_with_hidden_peaks(size) < size.max(0) - negligible_depth(start))
+        first, last = xp.where(matters, before, 1).min(0), xp.where(matters, after, 0).max(0)
+        shrinks = ((last - first < 0.5) & (stop > start)).any()
+        return start + (stop - start) * first, stop - (stop - start) * (1 - last), shrinks, count + 1
 
-    first, last, peak = lax.fori_loop(0, effort.passes, narrow, lax.stop_gradient((low, high, low)))
-    return jnp.where(first > low, first, low), jnp.where(last < high, last, high), peak
+    state = (*xp.freeze((low, high)), xp.array(True), 0)
+    first, last, _, _ = xp.while_loop(lambda state: state[2] & (state[3] < passes), narrow, state)
+    return xp.where(first > low, first, low), xp.where(last < high, last, high)
 
 
-def integrate(
-    f: Partial, low: Array, high: Array, breaks: list[Array], effort: Effort, guide: Partial | None = None
-) -> Scaled:
-    """The integral of `f`, which is negligible outside [low, high] and smooth between the breaks.
+def _checked_rule(f: Integrand, start: Array, length: Array, count: int) -> tuple[Scaled, Array]:
+    """The rule's sum, and its last Legendre coefficients. Its own error is about their square."""
+    t, weights = gauss_legendre(count)
+    # x ~ t² near 0 makes a square root at the lower end smooth.
+    nodes, weights = (
+        along(t * t * (2.75 - 1.75 * t), start.ndim),
+        along(weights * t * (5.5 - 5.25 * t), start.ndim),
+    )
+    top, terms = _terms(f(start + length * nodes), weights)
+    doubt = sum(
+        xp.abs((xp.freeze(terms) * along(row, start.ndim)).sum(0)) for row in _last_polynomials(count)
+    )
+    return Scaled(top, terms.sum(0) * length), doubt / xp.abs(xp.freeze(terms)).sum(0)
 
-    If `f` is dear, a `guide` that matters wherever it does can stand in for it in the scans.
+
+def integrate(f: Integrand, frozen: Integrand, edges: list[Array], refinement: int = 1) -> Scaled:
+    """The integral of `f` from the first edge to the last, between which it is smooth but for the others.
+
+    The first edge has the shape of the integrals. `frozen` is `f` without derivatives.
     """
+    points = stack(edges)
+    points = xp.sort(xp.minimum(xp.maximum(points, points[0]), points[-1]), 0) if len(edges) > 2 else points
+    start, stop = _window(frozen, points[:-1], points[1:], _SCAN * refinement, 4 + refinement)
+    nothing = Scaled(xp.full_like(start, NOTHING), xp.zeros_like(start))
 
-    def piece(start: Array, stop: Array) -> Scaled:
-        start, stop, peak = _window(guide or f, start, stop, effort)
-        nodes, weights = (_closed_rule if breaks else _open_rule)(effort.nodes, peak)
-        part = weighted_sum(f(start + (stop - start) * nodes), weights)
-        return Scaled(part.exponent, part.factor * (stop - start))
+    def halve(state: tuple) -> tuple:
+        parts = state[2]
 
-    if not breaks:
-        return piece(low, high)
-    edges = jnp.concatenate([low[None], jnp.clip(jnp.sort(jnp.stack(breaks)), low, high), high[None]])
-    return weighted_sum(jax.vmap(piece)(edges[:-1], edges[1:]))
+        def add(number: Any, sums: tuple[Scaled, Array]) -> tuple[Scaled, Array]:
+            length = (stop - start) / parts
+            part, doubt = _checked_rule(f, start + number * length, length, 96)
+            return sums[0].plus(part), xp.fmax(
+                sums[1], xp.freeze(part.exponent + xp.log(xp.abs(part.factor) * doubt**2))
+            )
+
+        total, log_error = xp.repeat_loop(parts, add, (nothing, nothing.exponent))
+        whole = xp.freeze(weighted_sum(Scaled(total.exponent, xp.abs(total.factor))).log())
+        return total, (log_error > whole + np.log(by_precision(start, 1e-12, 1e-5))).any(), 2 * parts
+
+    state = (nothing, xp.array(True), refinement)
+    return weighted_sum(xp.while_loop(lambda s: s[1] & (s[2] <= _MOST_PARTS * refinement), halve, state)[0])
+
+
+def panel_nodes(edges: Array, order: int) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights between sorted edges, by node and then panel."""
+    nodes, weights = (along(part, edges.ndim) for part in gauss_legendre(order))
+    return edges[:-1] + (edges[1:] - edges[:-1]) * nodes, (edges[1:] - edges[:-1]) * weights
+
+
+def flat(nodes: Array) -> Array:
+    """The first two axes as one."""
+    return nodes.reshape(-1, *nodes.shape[2:])
+
+
+@cache
+def stretch_matrix(order: int) -> np.ndarray:
+    """From a function's values at a panel's nodes to its derivative there, times their weights."""
+    nodes, weights = _legendre(order)
+    legendre = np.polynomial.legendre
+    slopes = legendre.legval(nodes, legendre.legder(np.eye(order))).T
+    return weights[:, None] * slopes @ np.linalg.inv(legendre.legvander(nodes, order - 1))

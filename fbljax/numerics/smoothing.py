@@ -8,10 +8,10 @@ step is one more interpolation.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from fbljax.numerics.arrays import transform, xp
 from fbljax.numerics.tables import lagrange_coefficients
 
 _ORDER = 16
@@ -19,7 +19,6 @@ _STENCIL = tuple(range(1 - _ORDER // 2, 1 + _ORDER // 2))
 _STEPS = 0.25 * 2.0 ** (-np.arange(14) / 3)
 _LENGTH = 2048
 _LOG_RATES = np.arange(-4.0, 44.0, 0.5)
-_TOO_MANY = 2**20
 
 
 class Smoothed(NamedTuple):
@@ -32,7 +31,7 @@ class Smoothed(NamedTuple):
 
     def slope_under(self, log_rate: Array) -> Array:
         """How steep exp(−rate·eᵘ) is at the points that dominate its average, at this rate or any lower."""
-        return jnp.interp(log_rate, jnp.asarray(_LOG_RATES, log_rate.dtype), self.slopes, right=jnp.inf)
+        return xp.interp(log_rate, _LOG_RATES.copy(), self.slopes, right=xp.inf)
 
 
 def _slopes(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -62,34 +61,32 @@ def smooth(points: np.ndarray, weights: np.ndarray, exact: bool) -> Smoothed:
 
 def shifted_lattice(
     sample: Smoothed, shifts: Array, slope: Array, limit: Array
-) -> tuple[Callable[[Array, int], tuple[Array, Array]], Array]:
-    """Blocks of nodes with a column of weights for each shift, and how many nodes there are.
+) -> tuple[Callable[[Array], tuple[Array, Array]], Array]:
+    """From consecutive numbers to nodes and their weights for each shift; and how many nodes there are.
 
     The functions to be averaged have logarithmic slopes up to `slope` and vanish above `limit`. The count is
-    huge if no step is fine enough. The first node is −inf.
+    infinite if no step is fine enough. The first node is −inf.
     """
-    steps, shifts = jnp.asarray(_STEPS, shifts.dtype), shifts.ravel()
-    level = jnp.sum(steps * slope > sample.slope_step)
-    step, row = steps[jnp.minimum(level, steps.size - 1)], sample.weights[jnp.minimum(level, steps.size - 1)]
-    least, most = lax.stop_gradient((shifts.min(), shifts.max()))
+    steps = xp.array(_STEPS)
+    level = xp.sum(steps * slope > sample.slope_step)
+    step, row = steps[xp.minimum(level, steps.size - 1)], sample.weights[xp.minimum(level, steps.size - 1)]
+    least, most = xp.freeze((shifts.min(), shifts.max()))
     first = least + sample.low - (_ORDER - 1) * step
-    last = jnp.minimum(most + sample.high + _ORDER * step, limit)
-    size = jnp.maximum(jnp.ceil((last - first) / step + 1), 1).astype(jnp.int32)
+    last = xp.minimum(most + sample.high + _ORDER * step, limit)
     fits = (level < steps.size) & ((sample.high - sample.low) / step + _ORDER + 1 < _LENGTH)
 
     place = (shifts - least) / step
-    cell = jnp.floor(place)
-    powers = jnp.stack([(place - cell) ** n for n in range(_ORDER)])
-    shares = jnp.matmul(
-        jnp.asarray(lagrange_coefficients(_STENCIL).T, step.dtype), powers, precision="highest"
+    cell = xp.floor(place)
+    shares = transform(
+        lagrange_coefficients(_STENCIL).T, xp.stack([(place - cell) ** n for n in range(_ORDER)])
     )
 
-    def block(start: Array, count: int) -> tuple[Array, Array]:
-        node = start + jnp.arange(count, dtype=jnp.int32)
-        sources = start + jnp.arange(-_ORDER, count - 1, dtype=jnp.int32)[:, None] - cell.astype(jnp.int32)
-        near = jnp.where((sources >= 0) & (sources < _LENGTH), jnp.take(row, sources, mode="clip"), 0)
-        weights = sum(shares[d] * near[_ORDER - 1 - d :][:count] for d in range(_ORDER))
-        x = jnp.where(node == 0, -jnp.inf, first + step * node.astype(step.dtype))
-        return x, jnp.where(node[:, None] == 0, sample.mass_at_infinity, weights)
+    def at(number: Array) -> tuple[Array, Array]:
+        sources = (xp.concatenate([number[:_ORDER] - _ORDER, number[:-1]]) - cell).astype(np.int32)
+        near = xp.where((sources >= 0) & (sources < _LENGTH), xp.take(row, sources, mode="clip"), 0)
+        weights = sum(shares[d] * near[_ORDER - 1 - d :][: len(number)] for d in range(_ORDER))
+        return xp.where(number == 0, -xp.inf, first + step * number), xp.where(
+            number == 0, sample.mass_at_infinity, weights
+        )
 
-    return block, jnp.where(fits, size, _TOO_MANY)
+    return at, xp.where(fits, xp.maximum(xp.ceil((last - first) / step + 1), _ORDER), xp.inf)

@@ -1,55 +1,17 @@
-"""Maxima of many smooth functions at once, from their values on one shared lattice."""
+"""Maxima and crossings of many smooth functions at once, from their values on a lattice along axis 0."""
 
-from collections.abc import Callable
+import math
 from fractions import Fraction
 from functools import cache
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from fbljax.numerics.elementary import once, polynomial
+from fbljax.numerics.arrays import along, by_precision, join, transform, xp
+from fbljax.numerics.elementary import polynomial
 
-REACH = 8  # lattice points on each side of a maximum
-
-
-class Summits(NamedTuple):
-    """The lattice index of each function's largest value, and the values within `REACH` of it."""
-
-    place: Array
-    values: Array
-
-
-def tabulate_summits(f: Callable[[Array], Array], like: Array, capacity: int, start: Array) -> Summits:
-    """Evaluate f(index) outwards from `start` until every element's maximum is surrounded.
-
-    Each element of `f` must have one maximum. Where it is too near 0 or `capacity`, the values are NaN.
-    """
-
-    def wanted(state: tuple) -> tuple[Array, Array]:
-        low, high, _, index, _ = state
-        least, most = index.min().astype(jnp.int32), index.max().astype(jnp.int32)
-        return (most + REACH > high) & (high < capacity - 1), (least - REACH < low) & (low > 0)
-
-    def extend(state: tuple) -> tuple:
-        low, high, best, index, table = state
-        up = wanted(state)[0]
-        k = jnp.where(up, high + 1, low - 1)
-        value = once(f(k))
-        # Where a function is flat, its maximum lies below.
-        better = jnp.where(up, value > best, value >= best)
-        best = jnp.where(better, lax.stop_gradient(value), best)
-        index = jnp.where(better, k.astype(index.dtype), index)
-        return jnp.minimum(low, k), jnp.maximum(high, k), best, index, table.at[k].set(value)
-
-    table = jnp.full((capacity, *like.shape), jnp.nan, like.dtype)
-    state = (start, start - 1, jnp.full_like(like, -jnp.inf), jnp.full_like(like, start), table)
-    *_, index, table = lax.while_loop(lambda state: jnp.logical_or(*wanted(state)), extend, state)
-    index = index.astype(jnp.int32)
-    rows = index + jnp.arange(-REACH, REACH + 1, dtype=index.dtype).reshape(-1, *[1] * like.ndim)
-    values = jnp.take_along_axis(table, jnp.clip(rows, 0, capacity - 1), axis=0, mode="promise_in_bounds")
-    return Summits(index, jnp.where((index >= REACH) & (index < capacity - REACH), values, jnp.nan))
+REACH = 8  # lattice points on each side of the place of interest
 
 
 @cache
@@ -65,29 +27,132 @@ def lagrange_coefficients(points: tuple[int, ...]) -> np.ndarray:
     return np.stack(columns, axis=1)
 
 
-class Peak(NamedTuple):
-    """`offset` is in lattice steps. The errors are estimates, and infinite where no maximum was found."""
+class Piece(NamedTuple):
+    """The polynomial through an odd number of values, in lattice steps from the middle one.
 
+    Making one may overwrite the values.
+    """
+
+    terms: Array
+
+    @classmethod
+    def through(cls, values: Array) -> "Piece":
+        reach = len(values) // 2
+        middle = values[reach].copy()  # taking it out keeps the digits of the differences
+        terms = transform(lagrange_coefficients(tuple(range(-reach, reach + 1))), xp.add_to(values, -middle))
+        return cls(xp.assign(terms, 0, middle))
+
+    @classmethod
+    def around(cls, table: Array, index: Array) -> "Piece":
+        """Around `index`, or NaN if that is too near an end."""
+        centre = xp.clip(index, REACH, len(table) - 1 - REACH)
+        terms = cls.through(xp.run(table, centre - REACH, 2 * REACH + 1)).terms
+        return cls(xp.assign(terms, -1, xp.where(centre == index, terms[-1], xp.nan)))
+
+    def __call__(self, offset: Array) -> Array:
+        return polynomial(offset, list(self.terms))
+
+    @property
+    def error(self) -> Array:
+        """The size of the interpolation series' last terms near the middle, which bounds the next ones.
+
+        The one before the last counts too, as the last can vanish by chance.
+        """
+        reach, (odd, even) = len(self.terms) // 2, xp.freeze(self.terms[-2:])
+        return (
+            xp.maximum(xp.abs(even), xp.abs(odd) * (0.4 / reach))
+            * math.prod(n + 0.5 for n in range(reach)) ** 2
+        )
+
+    def solve(self, level: Array | float, offset: Array, steps: int) -> tuple[Array, Array]:
+        """Newton's method from `offset` to where the polynomial has this level; and its slope there."""
+        terms, level = xp.freeze((self.terms, level))
+        slopes = Piece(terms).slope().terms
+
+        def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            slope = Piece(slopes)(state[0])
+            return state[0] - (Piece(terms)(state[0]) - level) / slope, slope
+
+        return xp.repeat_loop(steps, step, xp.freeze((offset, offset)))
+
+    def follow(self, level: Array | float, offset: Array) -> Array:
+        """`offset`, with the derivatives, up to the third, that keep the polynomial at `level`."""
+        if xp.eager:
+            return offset
+        slope, residual = self.slope(), xp.freeze(self(offset) - level)
+        for _ in range(2):
+            moves = xp.freeze(slope(offset)) != 0
+            change = (self(offset) - level - residual) / xp.where(moves, slope(offset), xp.inf)
+            offset = offset - (change - xp.freeze(change))
+        return offset
+
+    def slope(self) -> "Piece":
+        return Piece(self.terms[1:] * along(np.arange(1.0, len(self.terms)), self.terms.ndim - 1))
+
+
+def slack(values: Array) -> Array:
+    """For each value, how far a smooth hill beside it could rise above it: twice what a parabola would."""
+    bend = 2 * values[1:-1] - values[2:] - values[:-2]
+    bend = join(bend[:1], bend[:1], bend, bend[-1:], bend[-1:])
+    most = xp.fmax(xp.fmax(bend[:-2], bend[2:]), xp.fmax(bend[1:-1], 0)) / 4
+    # On a slope a hill takes a kink, which shows in the fourth difference.
+    on_top = (values >= join(values[:1], values[:-1])) & (values >= join(values[1:], values[-1:]))
+    return xp.where(on_top, most, xp.fmin(most, xp.abs(2 * bend[1:-1] - bend[2:] - bend[:-2])))
+
+
+def lowest(table: Array) -> tuple[Array, Array]:
+    """The index and value of each function's least entry. The index is 0 if another valley may be lower."""
+    table = xp.freeze(table)
+    least = table.min(0)
+    falls = table[1:] < table[:-1]
+    if xp.known(falls[1:] > falls[:-1]) is not False:  # perhaps only noise on a plateau
+        falls = table[1:] < table[:-1] * (1 - by_precision(table, 1e-10, 1e-5))
+
+    def among_several() -> Array:
+        index, yes = xp.argmin(table, 0), xp.ones_like(falls[:1])
+        valleys = join(yes, falls) & join(~falls, yes)
+        others = xp.abs(along(np.arange(len(table)), index.ndim) - index) > 1
+        rivals = valleys & others & (table - slack(-table) < least)
+        return xp.where(rivals.any(0), 0, index).astype(np.int32)
+
+    index = xp.cond(
+        (falls[1:] > falls[:-1]).any(), among_several, lambda: falls.sum(0, dtype=np.int16).astype(np.int32)
+    )
+    return xp.where(xp.isnan(least), 0, index), least
+
+
+def valley(piece: Piece) -> tuple[Array, Array]:
+    """The offset of the minimum beside the middle, and its error: infinite if there is none."""
+    slope = piece.slope()
+    rough = Piece(slope.terms[:6]).solve(0.0, -slope.terms[0] / slope.terms[1], 2)[0]
+    offset, curvature = slope.solve(0.0, rough, 1)
+    error = np.pi * piece.error / curvature + (offset - rough) ** 2
+    return slope.follow(0.0, offset), xp.where((curvature > 0) & (xp.abs(offset) < 1), error, xp.inf)
+
+
+class Crossing(NamedTuple):
+    row: Array
     offset: Array
-    value: Array
-    offset_error: Array
-    value_error: Array
+    error: Array  # in lattice steps; infinite if the level is out of range
+
+    def read(self, table: Array) -> tuple[Array, Array]:
+        """Another table at the same place, and the error of that."""
+        piece = Piece.around(table, self.row)
+        return piece(self.offset), piece.error
 
 
-def interpolate_peak(values: Array) -> Peak:
-    """The maximum of the polynomial through values at −REACH..REACH, found by Newton's method."""
-    matrix = jnp.asarray(lagrange_coefficients(tuple(range(-REACH, REACH + 1))), values.dtype)
-    coefficients = list(jnp.tensordot(matrix, values, 1, precision="highest"))
-    first = [n * c for n, c in enumerate(lax.stop_gradient(coefficients))][1:]
-    second = [n * c for n, c in enumerate(first)][1:]
-    offset = lax.fori_loop(
-        0, 4, lambda _, s: s - polynomial(s, first) / polynomial(s, second), -first[0] / second[0]
+def crossing(table: Array, level: Array, guide: Array, noise: Array | float = 0.0) -> Crossing:
+    """Where rising functions reach `level`. `guide` is the table, or a rough copy that fills its gaps.
+
+    `noise` is the error of the table's own entries, which counts for much where a function is nearly level.
+    """
+    middles = xp.freeze(guide[1:] + guide[:-1]) / 2
+    index = (middles < level).sum(0, dtype=np.int16).astype(np.int32)
+    piece = Piece.around(table, index)
+    rough = Piece(piece.terms[:6]).solve(level, xp.zeros(index.shape, table.dtype), 3)[0]
+    offset, slope = piece.solve(level, rough, 1)
+    noise = xp.pick(xp.freeze(noise), index[None])[0] if np.ndim(noise) else noise
+    error = xp.where(
+        (slope > 0) & (xp.abs(offset) < 1), (piece.error + noise) / slope + (offset - rough) ** 2, xp.inf
     )
-    # The last term of the interpolation series bounds the next ones. This is its size near the centre.
-    value_error = jnp.abs(first[-1]) / (2 * REACH) * float(np.prod(np.arange(REACH) + 0.5) ** 2)
-    curvature = polynomial(offset, second)
-    offset_error = (jnp.abs(polynomial(offset, first)) + jnp.pi * value_error) / -curvature
-    found = (curvature < 0) & (jnp.abs(offset) < 1)
-    return Peak(
-        offset, polynomial(offset, coefficients), jnp.where(found, offset_error, jnp.inf), value_error
-    )
+    return Crossing(index, piece.follow(level, offset), error)

@@ -8,13 +8,9 @@ import psutil
 import xarray as xr
 
 from fbljax._version import __version__
-from fbljax.model.fixed_rate import FixedRate
-from fbljax.model.schemes import Ideal
-from fbljax.model.variable_rate import VariableRate
 from fbljax.sweeps.labels import FORMAT_VERSION, attributes
 from fbljax.sweeps.spec import Spec
 
-_SCHEMES = {VariableRate: "variable rate", FixedRate: "fixed rate", Ideal: "ideal"}
 _DEFAULTS = {
     "fading": "Rayleigh()",
     "power": "constant",
@@ -49,7 +45,7 @@ def require_memory(spec: Spec) -> None:
 def describe_sweep(spec: Spec) -> dict[str, Any]:
     """The attributes of the Dataset: strings and numbers only, which every file format can hold."""
     attrs: dict[str, Any] = {"format_version": FORMAT_VERSION, "fbljax_version": __version__}
-    attrs |= {"scheme": _SCHEMES[spec.task.scheme], "dtype": spec.dtype.name}
+    attrs |= {"scheme": spec.task.scheme.label, "dtype": spec.dtype.name}
     for name, label in spec.labels.items():
         attrs[name] = (
             int(label) if label.dtype == bool and not label.ndim else ", ".join(map(str, label.flat))

@@ -15,8 +15,6 @@ OPTIONS = {
 }
 _RESULTS = {
     "effective_rate": ("effective rate", RATE_UNITS),
-    "eps_opt": ("optimal block error probability", "1"),
-    "rate_opt": ("optimal fixed rate", RATE_UNITS),
     "converged": ("optimiser converged", "1"),
     "feasible": ("delay target can be met", "1"),
 }
@@ -30,6 +28,8 @@ def attributes(name: str) -> dict[str, str]:
         return {"long_name": PARAMETERS[name].long_name, "units": PARAMETERS[name].units}
     if name in _RESULTS:
         return {"long_name": _RESULTS[name][0], "units": _RESULTS[name][1]}
+    if name.endswith("_opt") and (parameter := PARAMETERS.get(name.removesuffix("_opt"))):
+        return {"long_name": f"optimal {parameter.long_name}", "units": parameter.units}
     if name.startswith("grad_") and (parameter := PARAMETERS.get(name.removeprefix("grad_"))):
         units = RATE_UNITS if parameter.units == "1" else f"({RATE_UNITS})/({parameter.units})"
         return {"long_name": f"derivative by {parameter.long_name}", "units": units}

@@ -1,9 +1,9 @@
-"""A sweep's check on itself: a few of its points again, one by one, with twice the nodes, in float64."""
+"""A sweep's check on itself: a few points again, one by one, with more nodes, in float64."""
 
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -12,17 +12,19 @@ import jax
 import numpy as np
 
 from fbljax.analysis.fades import warn_of_few_fades
-from fbljax.analysis.link import Options
-from fbljax.model.empirical import Empirical
-from fbljax.model.fading import Discrete
+from fbljax.engine.link import Options
+from fbljax.engine.running.broadcast import shapes_of
+from fbljax.engine.running.tiles import choose_method
+from fbljax.model.fading.base import Discrete
+from fbljax.model.fading.empirical import Empirical
 from fbljax.model.rules import Accurate
+from fbljax.numerics.threads import in_background
 from fbljax.sweeps.devices import Arrays
 from fbljax.sweeps.plan import Plan
 from fbljax.sweeps.run import compute_points
 from fbljax.sweeps.store.chunks import Tally
-from fbljax.sweeps.threads import in_background
 
-_CORNERS, _INTERIOR, _BATCH = 64, 8, 12
+_CORNERS, _INTERIOR = 64, 8
 _SMALL_RATE = 1e-3  # errors are relative to |rate| plus this, as in "1e-8 relative + 1e-11"
 _MAIN_RANGE = {
     "theta": (0, 1),
@@ -38,6 +40,7 @@ _MAIN_RANGE = {
     "sigma_db": (1, 12),
     "branches": (1, 8),
 }
+Reader = Callable[[str, tuple], np.ndarray]  # a result, by name, at indices along `plan.dims`
 _CALLER = 3  # the stack level of the user's call
 
 
@@ -49,37 +52,51 @@ class Sample(NamedTuple):
     finer: Arrays | None
 
 
-def _indices(plan: Plan) -> list[np.ndarray]:
-    """Flat indices, group by group, of the corners of the grid and of some points inside it."""
-    axes = {name: plan.spec.numbers[name].reshape(-1) for group in plan.groups for name in group}
+def _indices(axes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Along each axis, the places of the grid's corners and of some points inside."""
     random = np.random.default_rng(0)
-    corners = np.array(list(itertools.product(*(sorted({x.argmin(), x.argmax()}) for x in axes.values()))))
+    corners = np.array(
+        list(itertools.product(*(sorted({x.argmin(), x.argmax()}) for x in axes.values()))), int
+    )
     inside = random.integers([x.size for x in axes.values()], size=(_INTERIOR, len(axes)))
-    points = np.unique(np.concatenate([random.permutation(corners)[:_CORNERS], inside]), axis=0)
-    index = dict(zip(axes, points.T, strict=True))
-    return [plan.flat_index(group, index) + np.zeros(len(points), int) for group in plan.groups]
+    points = dict.fromkeys(
+        map(tuple, np.concatenate([random.permutation(corners)[:_CORNERS], inside]).tolist())
+    )
+    return dict(zip(axes, np.array(list(points)).T, strict=True))
 
 
-def _sample(plan: Plan, number: int) -> Sample:
-    spec, indices = plan.spec, _indices(plan)
-    batch, rows, columns = plan.values(number, indices)
-    values = batch | rows | columns
-    flat = np.ravel_multi_index((number, *indices), (len(spec.variants), *plan.flat_shape(spec.sizes)))
-    place = np.unravel_index(flat, [spec.sizes[dim] for dim in plan.dims]) if plan.dims else ()
-    options = replace(spec.variants[number].options, rule=Accurate(refinement=2))
-    if isinstance(options.fading, Discrete) and not plan.methods[number].product and spec.dtype == float:
+def _sample(plan: Plan, number: int, read: Reader | None = None) -> Sample:
+    """With the sweep's results to `read`, a search for theta starts from the one that it found."""
+    spec, (options, constants), method = plan.spec, plan.spec.variants[number], plan.methods[number]
+    index = _indices({name: x.reshape(-1) for name, x in plan.numbers.items()})
+    values = {name: x.reshape(-1)[index[name]].astype(float) for name, x in plan.numbers.items()}
+    values |= {name: np.full(values["m"].shape, float(x)) for name, x in constants.items()}
+    index |= {name: np.full(values["m"].shape, i) for name, i in plan.variant_place(number).items()}
+    place = tuple(index[name] for name in plan.dims)
+    is_sum = isinstance(options.fading, Discrete) and method.cost.nodes == options.fading.size
+    if is_sum and not (method.kernel.shared or spec.task.optimise) and spec.dtype == float:
         return Sample(values, place, None)
-    task = spec.task._replace(gradient=())
-    return Sample(values, place, compute_points(options, values, task, np.dtype(float), _BATCH))
+    start = {}
+    if read and not options.power.may_starve:
+        start["theta"] = np.nan_to_num(read("theta", place) + 0 * values["m"], nan=1e30)
+    options = replace(options, rule=Accurate(refinement=2))
+    method = choose_method(spec.task.question, options, shapes_of(values | start), may_share=False)
+    return Sample(values, place, compute_points(method, options, values | start))
 
 
-def sampling(plan: Plan) -> AbstractContextManager[Iterator[Sample]]:
-    """A sample of each variant, computed in the background: its kernel compiles beside the sweep's own."""
-    return in_background(partial(_sample, plan, number) for number in range(len(plan.spec.variants)))
+@contextmanager
+def sampling(plan: Plan) -> Iterator[Callable[[Reader], Iterator[Sample]]]:
+    """A sample of each variant. Unless it needs the sweep's results, it is computed beside the sweep."""
+    variants = range(len(plan.spec.variants))
+    if "theta" in plan.spec.task.answers:
+        yield lambda read: (_sample(plan, number, read) for number in variants)
+        return
+    with in_background(partial(_sample, plan, number) for number in variants) as samples:
+        yield lambda _: samples
 
 
 def _tolerance(plan: Plan, options: Options, values: Arrays, exact: np.ndarray) -> np.ndarray:
-    if plan.spec.dtype == np.float32 or options.power == "optimal":
+    if plan.spec.dtype == np.float32 or options.power.follows_setting:
         return 1e-3 * np.abs(exact) + 1e-5
     ranges = [
         (low <= values[k]) & (values[k] <= high) for k, (low, high) in _MAIN_RANGE.items() if k in values
@@ -89,13 +106,13 @@ def _tolerance(plan: Plan, options: Options, values: Arrays, exact: np.ndarray) 
 
 
 def recheck(
-    plan: Plan, samples: Iterator[Sample], read: Callable[[str, tuple], np.ndarray]
+    plan: Plan, samples: Callable[[Reader], Iterator[Sample]], read: Reader
 ) -> dict[str, float | int | str]:
-    """The attributes that record the error. `read` gives a result, by name, at indices along `plan.dims`."""
-    task = plan.spec.task._replace(gradient=())
+    """The attributes that record the error."""
+    task = plan.spec.task
     errors, scales, excesses, places = [], [], [], []
-    for (options, _), (values, place, finer) in zip(plan.spec.variants, samples, strict=True):
-        results = finer or {name: np.reshape(read(name, place), -1) for name in task.results}
+    for (options, _), (values, place, finer) in zip(plan.spec.variants, samples(read), strict=True):
+        results = finer or {name: np.reshape(read(name, place), -1) for name in task.answers}
         got, exact = read(task.main, place), results.pop(task.main)
         found = {name.removesuffix("_opt"): x for name, x in results.items() if x.dtype != bool}
         with jax.enable_x64():

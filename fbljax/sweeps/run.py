@@ -3,46 +3,37 @@
 import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from dataclasses import replace
 from functools import partial
 from threading import Event
+from typing import Any
 
 import jax
 import numpy as np
 
-from fbljax.analysis.link import Options
+from fbljax.engine.link import Options
+from fbljax.engine.running.broadcast import for_host, host_tile, within
+from fbljax.engine.running.tiles import Method, boxes, room
+from fbljax.numerics.threads import run_jobs
 from fbljax.sweeps.devices import Arrays, compute_tiles
-from fbljax.sweeps.methods import pointwise
-from fbljax.sweeps.padding import padded_shape
-from fbljax.sweeps.plan import TALL, Box, Chunk, Plan
-from fbljax.sweeps.spec import Task
+from fbljax.sweeps.padding import padded, padded_shape
+from fbljax.sweeps.plan import Chunk, Plan
 from fbljax.sweeps.store.chunks import Tally
-from fbljax.sweeps.threads import run_jobs
 
 _NEGATIVE = {8: -1e-11, 4: -1e-5}  # by item size; anything nearer zero is within the promised accuracy of it
+_BATCH = 12
 
 
-def compute_points(options: Options, values: Arrays, task: Task, dtype: np.dtype, batch: int) -> Arrays:
-    """Results at a list of unrelated points, `batch` at a time."""
-    size, parts = values["m"].size, []
-    for start in range(0, size, batch):
-        picks = np.minimum(np.arange(start, start + batch), size - 1)
-        tile: tuple = ({name: x[picks] for name, x in values.items()}, {}, {})
-        parts += compute_tiles(options, [tile], task, False, dtype)
-    return {name: np.concatenate([part[name].ravel() for part in parts])[:size] for name in parts[0]}
-
-
-def _redo_pointwise(plan: Plan, variant: int, box: Box, results: Arrays) -> None:
-    """Fill in the points that the matrix product declined."""
-    spec = plan.spec
-    where = np.nonzero(np.isnan(results[spec.task.main]))
-    batch, rows, columns = plan.values(variant, [i + side.start for i, side in zip(where, box, strict=True)])
-    options = spec.variants[variant].options
-    points = pointwise(spec, options).points
-    for name, values in compute_points(
-        options, batch | rows | columns, spec.task, spec.dtype, points
-    ).items():
-        results[name][where] = values
+def compute_points(method: Method, options: Options, values: Arrays) -> Arrays:
+    """Results in float64 at a few unrelated points."""
+    names, size = method.kernel.question.results(options), values["m"].size
+    if method.needs_jax or method.work > 1:
+        picks = np.minimum(np.arange(-(-size // _BATCH) * _BATCH), size - 1).reshape(-1, _BATCH)
+        tiles = ({name: x[pick] for name, x in values.items()} for pick in picks)
+        parts = [compute_tiles(options, [tile], method.kernel, names, np.dtype(float))[0] for tile in tiles]
+    else:
+        cut = sorted(boxes(method.shape, method.cut(method.shape, 8 * room())), key=lambda box: box[0].start)
+        parts = [host_tile(method.kernel, for_host(options), within(values, box)) for box in cut]
+    return {name: np.concatenate([part[name] for part in parts])[:size] for name in names}
 
 
 def _tally(results: Arrays, main: str) -> Tally:
@@ -55,77 +46,72 @@ def _tally(results: Arrays, main: str) -> Tally:
     return tally
 
 
-def _within(inner: Box, outer: Box) -> tuple[slice, ...]:
-    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True))
+def is_compiled(method: Method) -> bool:
+    """It does not depend on earlier calls, so the same sweep gives the same digits."""
+    return method.must_compile or method.work > 1 or jax.local_device_count() > 1
 
 
 def tile_jobs(plan: Plan, chunk: Chunk, out: Arrays) -> Iterator[Callable[[], Tally]]:
-    """Jobs that fill `out`, arrays of the chunk's flat shape. Any thread may run them."""
-    spec, method = plan.spec, plan.methods[chunk.variant]
-    options = spec.variants[chunk.variant].options
-    axes = [sum(spec.numbers[name].ndim for name in group) for group in plan.groups]
-    need = plan.tile_shape(chunk.variant)
-    if need[2] == 1 and need[1] >= TALL:
-        axes[2] = 0
-    kernel = (jax.tree.structure(options), plan.groups, *map(bool, axes), spec.task, method, spec.dtype)
-    shape = padded_shape(kernel, need, axes, method)
+    """Jobs that fill `out`, arrays of the chunk's shape. Any thread may run them."""
+    spec, method, values = plan.spec, plan.methods[chunk.variant], plan.values(chunk)
+    options, names = spec.variants[chunk.variant].options, spec.task.results
+    shape = np.broadcast_shapes(*(x.shape for x in values.values()))
+    extents, out = method.cut(shape, room()), {name: array.reshape(shape) for name, array in out.items()}
+    tiles = boxes(shape, extents)
 
-    is_cut = any(side < length for side, length in zip(shape, plan.flat_shape(plan.extents), strict=True))
-    devices = jax.local_device_count() if is_cut else 1
+    def keep(box: tuple[slice, ...], results: Arrays) -> Tally:
+        inside = tuple(slice(part.stop - part.start) for part in box)
+        for name, array in out.items():
+            array[box] = results[names[name]][inside]
+        return _tally({name: array[box] for name, array in out.items()}, spec.task.main)
 
-    def inputs(box: Box) -> list[Arrays]:
-        picks = [
-            np.minimum(np.arange(n) + side.start, side.stop - 1) for n, side in zip(shape, box, strict=True)
-        ]
-        return plan.values(chunk.variant, picks)
+    if not is_compiled(method):
+        options = for_host(options)
+        yield from (
+            partial(lambda box: keep(box, host_tile(method.kernel, options, within(values, box))), box)
+            for box in tiles
+        )
+        return
 
-    def keep(box: Box, padded: Arrays) -> Tally:
-        results = {name: array[_within(box, chunk.box)] for name, array in out.items()}
-        for name, array in results.items():
-            array[...] = padded[name][_within(box, box)]
-        tally = _tally(results, spec.task.main)
-        if method.product and tally["undefined"]:
-            _redo_pointwise(plan, chunk.variant, box, results)
-            tally = _tally(results, spec.task.main)
-        return tally
+    axes = tuple((name, tuple(n > 1 for n in lengths)) for name, lengths in method.shapes)
+    roomy = padded_shape((jax.tree.structure(options), method.kernel, axes, spec.dtype), method, extents)
+    devices = jax.local_device_count() if extents != shape else 1
 
-    def run(boxes: list[Box]) -> Tally:
-        tiles = compute_tiles(options, [*map(inputs, boxes)], spec.task, method.product, spec.dtype, devices)
-        return sum(map(keep, boxes, tiles), Tally())
+    def run(group: list[tuple[slice, ...]]) -> Tally:
+        inputs = [padded(within(values, box), method, roomy) for box in group]
+        results = compute_tiles(options, inputs, method.kernel, tuple(names.values()), spec.dtype, devices)
+        return sum(map(keep, group, results), Tally())
 
-    boxes = plan.tiles(chunk, shape[0])
-    while group := list(itertools.islice(boxes, devices)):
+    while group := list(itertools.islice(tiles, devices)):
         yield partial(run, group)
 
 
 def compute_chunk(plan: Plan, place: tuple[int, ...], stop: Event | None = None) -> tuple[Arrays, Tally]:
     """The results of one chunk along `plan.dims`, in this thread, unless `stop` is set on the way.
 
-    The chunk is run as a grid of its own, so `plan.extents` may be any box, as an older store's can be.
+    `plan.extents` may be any box, as an older store's can be.
     """
-    spec, region = plan.spec, plan.chunk(place).region
-    numbers = {name: axis[region[name]] if axis.ndim else axis for name, axis in spec.numbers.items()}
-    own = replace(plan, spec=replace(spec, numbers=numbers))
-    lengths = {name: region[name].stop - region[name].start for name in plan.dims}
-    out = {name: np.empty(plan.flat_shape(lengths), spec.dtype_of(name)) for name in spec.task.results}
-    chunk = own.chunk(tuple(0 if name in numbers else i for name, i in zip(plan.dims, place, strict=True)))
-    tally = Tally()
-    for job in tile_jobs(own, chunk, out):
+    chunk, tally = plan.chunk(place), Tally()
+    shape = [part.stop - part.start for part in chunk.region.values()]
+    out = {name: np.empty(shape, plan.spec.dtype_of(name)) for name in plan.spec.task.results}
+    for job in tile_jobs(plan, chunk, out):
         if stop and stop.is_set():
             raise CancelledError
         tally.update(job())
-    return {name: array.reshape(list(lengths.values())) for name, array in out.items()}, tally
+    return out, tally
 
 
 def run_in_memory(plan: Plan, advance: Callable[[Tally], None]) -> Arrays:
     """Every result along `plan.dims`. Tiles are written straight into place."""
-    spec, sizes = plan.spec, plan.spec.sizes
-    shape = (len(spec.variants), *plan.flat_shape(sizes))
-    flat = {name: np.empty(shape, spec.dtype_of(name)) for name in spec.task.results}
+    spec = plan.spec
+    out: dict[str, Any] = {
+        name: np.empty([spec.sizes[dim] for dim in plan.dims], spec.dtype_of(name))
+        for name in spec.task.results
+    }
     jobs = (
         job
         for chunk in plan.chunks()
-        for job in tile_jobs(plan, chunk, {name: x[chunk.variant][chunk.box] for name, x in flat.items()})
+        for job in tile_jobs(plan, chunk, {name: x[*chunk.region.values(), ...] for name, x in out.items()})
     )
-    run_jobs(jobs, advance, spare=2)
-    return {name: array.reshape([sizes[dim] for dim in plan.dims]) for name, array in flat.items()}
+    run_jobs(jobs, advance, spare=2 * any(map(is_compiled, plan.methods)))
+    return out

@@ -9,12 +9,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fbljax.analysis.evaluate import as_arrays, require_affordable
-from fbljax.analysis.link import Options, choose_scheme, describe, either
-from fbljax.model.fading import Fading
-from fbljax.model.laws import Rayleigh
+from fbljax.analysis.arguments import as_arrays, choose_scheme, describe, either, require_affordable
+from fbljax.analysis.design.targets import MostTraffic
+from fbljax.analysis.optima import Optimum
+from fbljax.analysis.rates import EffectiveRate
+from fbljax.engine.link import Options
+from fbljax.engine.running.questions import FLAGS, Question
+from fbljax.model.fading.base import Fading
+from fbljax.model.fading.laws import Rayleigh
 from fbljax.model.parameters import PARAMETERS, checked, rounded
 from fbljax.model.schemes import Scheme
+from fbljax.sweeps.labels import OPTIONS
 
 
 class Task(NamedTuple):
@@ -22,19 +27,20 @@ class Task(NamedTuple):
 
     scheme: type[Scheme]
     optimise: bool
-    design: bool  # for a delay target in place of theta
+    question: Question
+    answers: tuple[str, ...]  # the first is the one that is differentiated and rechecked
     gradient: tuple[str, ...]
 
     @property
     def main(self) -> str:
-        """The result that is differentiated and rechecked."""
-        return "arrival_rate" if self.design else "effective_rate"
+        return self.answers[0]
 
     @property
-    def results(self) -> tuple[str, ...]:
-        optimum = (f"{self.scheme.parameter}_opt",) * self.optimise
-        others = ("theta", "feasible") if self.design else ("converged",) * self.optimise
-        return (self.main, *optimum, *others, *(f"grad_{name}" for name in self.gradient))
+    def results(self) -> dict[str, str]:
+        """The names of the variables, and of each among the results of a kernel."""
+        return {name: name for name in self.answers} | {
+            f"grad_{x}": f"{self.main}/{x}" for x in self.gradient
+        }
 
 
 class Variant(NamedTuple):
@@ -64,7 +70,7 @@ class Spec:
         return math.prod(self.sizes.values())
 
     def dtype_of(self, result: str) -> np.dtype:
-        return np.dtype(bool) if result in ("converged", "feasible") else self.dtype
+        return np.dtype(bool) if result in FLAGS else self.dtype
 
 
 def _require_axis(name: str, axis: np.ndarray) -> np.ndarray:
@@ -124,7 +130,7 @@ def _gradient(names: str | Iterable[str] | None, numbers: dict[str, Any]) -> tup
 
 def _variant(scheme: type[Scheme], choices: dict[str, Any], several_laws: bool) -> Variant:
     with jax.enable_x64():
-        options, parameters = describe(scheme, {}, **choices)
+        options, parameters = describe(scheme, choices)
     if several_laws and any(np.ndim(value) for value in parameters.values()):
         raise ValueError(
             f"fading = {choices['fading']} is one of several laws, so its parameters cannot be axes"
@@ -134,7 +140,7 @@ def _variant(scheme: type[Scheme], choices: dict[str, Any], several_laws: bool) 
 
 def _require_affordable(variant: Variant, axes: dict[str, np.ndarray]) -> None:
     """A user's policy must fit the smallest budget under every law of the sweep."""
-    if variant.options.power == "function":
+    if variant.options.power.function:
         names = [name for name in variant.options.fading_names if name in axes]
         laws = dict(zip(names, np.ix_(*(axes[name].ravel() for name in names)), strict=True))
         least = {name: axes[name].min() for name in ("m", "snr", "snr_db") if name in axes}
@@ -155,11 +161,10 @@ def _precision(dtype: Any, axes: dict[str, np.ndarray]) -> np.dtype:
     return np.dtype(name)
 
 
-def specify(
-    numbers: dict[str, Any], choices: dict[str, Any], *, ideal: bool, gradient: Any, dtype: Any = "float64"
-) -> Spec:
+def specify(arguments: dict[str, Any]) -> Spec:
     """Check the arguments of `sweep`. Nothing the size of the grid is allocated."""
-    target = [name for name in ("theta", "delay", "violation") if numbers[name] is not None]
+    choices = {name: arguments[name] for name in OPTIONS}
+    target = [name for name in ("theta", "delay", "violation") if arguments[name] is not None]
     if target not in (["theta"], ["delay", "violation"]):
         raise ValueError(
             f"give either theta, or both delay and violation: got {' and '.join(target) or 'none'}"
@@ -171,11 +176,9 @@ def specify(
                 "clip cannot be an axis of a delay target: negative rates are always clipped there"
             )
         choices = choices | {"clip": True}
-    scheme, optimise, setting = choose_scheme(
-        numbers["eps"], numbers["rate"], ideal, optimal_by_default=design
-    )
-    given = {name: numbers[name] for name in (*target, "m", "codewords")}
-    given |= either(snr=numbers["snr"], snr_db=numbers["snr_db"]) | setting
+    scheme, optimise, setting = choose_scheme(arguments, optimal_by_default=design)
+    given = {name: arguments[name] for name in (*target, "m", "codewords")}
+    given |= either(snr=arguments["snr"], snr_db=arguments["snr_db"]) | setting
 
     law: Any = Rayleigh() if choices["fading"] is None else choices["fading"]
     law = [Rayleigh() if one is None else one for one in law] if _is_sequence(law) else law
@@ -201,5 +204,12 @@ def specify(
     }
     for variant in variants:
         _require_affordable(variant, axes)
-    task = Task(scheme, optimise, design, _gradient(gradient, axes))
-    return Spec(task, axes, labels, variants, _precision(dtype, axes))
+    question = MostTraffic(optimise) if design else Optimum() if optimise else EffectiveRate()
+    task = Task(
+        scheme,
+        optimise,
+        question,
+        question.results(variants[0].options),
+        _gradient(arguments["gradient"], axes),
+    )
+    return Spec(task, axes, labels, variants, _precision(arguments["dtype"], axes))

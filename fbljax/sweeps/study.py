@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from fbljax.analysis.design.slips import warn_of_slips
-from fbljax.model.fading import Fading
+from fbljax.model.fading.base import Fading
 from fbljax.model.rules import GaussLaguerre
 from fbljax.sweeps.cluster import tasks
 from fbljax.sweeps.dataset import assemble, describe_sweep, require_memory
@@ -44,6 +44,7 @@ def sweep(
     store: str | os.PathLike[str] | None = None,
     client: Any = None,
     progress: Callable[[int, int], None] | None = None,
+    **setting: Any,
 ) -> xr.Dataset:
     """The effective rate at every combination of the parameters, computed on all local devices.
 
@@ -73,10 +74,7 @@ def sweep(
     >>> ds.effective_rate.values.round(4)
     array([0.775 , 0.6256, 0.2248])
     """
-    numbers = {"theta": theta, "m": m, "snr": snr, "snr_db": snr_db, "eps": eps, "rate": rate}
-    choices = {"fading": fading, "power": power, "clip": clip, "log_term": log_term, "rule": rule}
-    numbers |= {"delay": delay, "violation": violation, "codewords": codewords}
-    spec = specify(numbers, choices, ideal=ideal, gradient=gradient, dtype=dtype)
+    spec = specify(locals())
     if client is not None:
         tasks.require_client(client)
     warn_of_slips(spec.numbers)

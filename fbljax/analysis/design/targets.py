@@ -5,28 +5,22 @@ R_E(theta) = arrival_rate. The delay exceeds `delay` blocks when the queue excee
 so a target is met when theta·m·R_E >= −ln(violation)/delay.
 """
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.tree_util import Partial
+from jax import Array
 from jax.typing import ArrayLike
 
-from fbljax.analysis.evaluate import evaluate
+from fbljax.analysis.arguments import as_flag, choose_scheme, describe, evaluate
 from fbljax.analysis.fades import warn_of_few_fades
-from fbljax.analysis.link import Link, Options, Values, as_flag, choose_scheme, describe, either
-from fbljax.analysis.optima import best_setting
-from fbljax.analysis.power import link_rate
-from fbljax.model.coding import capacity
-from fbljax.model.fading import NEPERS_PER_DB, Fading
+from fbljax.engine.link import Link, Options, Values
+from fbljax.engine.running.questions import Effort, Question
+from fbljax.engine.targets import LATTICE, Solution, Strength, Strictness, solve_at_points, solve_over_grid
+from fbljax.model.fading.base import NEPERS_PER_DB, Fading
 from fbljax.model.parameters import PARAMETERS
 from fbljax.model.rules import GaussLaguerre
-from fbljax.numerics.elementary import LN2
-from fbljax.numerics.roots import Search, Solution, find_root_with_value
-from fbljax.numerics.special import by_precision, log_expm1
-
-_HARSHEST = 1e12  # the largest theta·m tried; beyond it the link would carry no traffic worth the name
+from fbljax.numerics.arrays import by_precision, xp
 
 
 class MaxArrivalRate(NamedTuple):
@@ -45,87 +39,105 @@ class MinSnr(NamedTuple):
     feasible: Array
 
 
-def _exponent(values: Values) -> Array:
-    """The −ln Ψ that the target asks for."""
-    return -jnp.log(values["violation"]) / values["delay"]
-
-
-def _surplus(link: Link, exponent: Array, given: Array | None) -> tuple[Array, Array]:
-    """ln of the link's −ln Ψ over `exponent`, and its eps or rate: the `given` one, or else the best."""
-    if given is None:
-        t, rate, converged = best_setting(link)
-        rate, given = jnp.where(converged, rate, jnp.minimum(rate, 0)), link.scheme.value_at(t)
-    else:
-        rate = link_rate(link)
-    return jnp.log(jnp.maximum(link.scheme.a * rate / exponent, 1e-12)), given
-
-
-def _given(options: Options, values: Values) -> Array | None:
-    return values.get(options.scheme.parameter) if options.scheme.parameter else jnp.zeros_like(values["m"])
-
-
 def _clears_floor(link: Link, exponent: Array) -> Array:
     """Ψ never falls to its floor, so a target exactly there is out of reach, whatever rounding says."""
-    return -link.scheme.log_floor() > exponent * (1 + by_precision(exponent, 1e-13, 1e-6))
+    return -link.service.log_floor() > exponent * (1 + by_precision(exponent, 1e-13, 1e-6))
 
 
-def _setting(options: Options, values: Values, root: Solution, feasible: Array) -> tuple[Array | None, ...]:
-    """The fields `eps` and `rate`."""
-    name = options.scheme.parameter
-    value = values[name] if name in values else jnp.where(feasible, root.value, jnp.nan)
-    return tuple(value if name == field else None for field in ("eps", "rate"))
+@dataclass(frozen=True)
+class _Target(Question):
+    optimise: bool
+
+    main: ClassVar[str]
+
+    def results(self, options: Options) -> tuple[str, ...]:
+        return self.main, *[f"{options.scheme.parameter}_opt"] * self.optimise, "theta", "feasible"
+
+    def effort(self, link: Link) -> Effort:
+        return Effort(24, 330, link.hints.lattice_size) if self.optimise else Effort(1, 15)
+
+    def _solve(
+        self, solver: Any, link: Link, values: Values, exponent: Array
+    ) -> tuple[Solution, Array, Array]:
+        """The solution, the main result and theta."""
+        raise NotImplementedError
+
+    def _answer(self, solver: Any, link: Link, values: Values) -> tuple:
+        solution, main, theta = self._solve(
+            solver, link, values, -xp.log(values["violation"]) / values["delay"]
+        )
+        best = (
+            [xp.where(solution.reached, link.service.kind.value_of(solution.setting), xp.nan)]
+            if self.optimise
+            else []
+        )
+        return xp.where(xp.isnan(solution.s), xp.nan, main), *best, theta, solution.reached
+
+    def at_points(self, link: Link, values: Values) -> tuple:
+        return self._answer(solve_at_points, link, values)
+
+    def over_grid(self, link: Link, values: Values) -> tuple:
+        return self._answer(solve_over_grid, link, values)
 
 
-def _surplus_at_theta(
-    link: Link, exponent: Array, given: Array | None, log_theta: Array
-) -> tuple[Array, Array]:
-    return _surplus(link.with_theta(jnp.exp(log_theta)), exponent, given)
+@dataclass(frozen=True)
+class MostTraffic(_Target):
+    main: ClassVar[str] = "arrival_rate"
+
+    def effort(self, link: Link) -> Effort:
+        return super().effort(link)._replace(thetas=LATTICE)
+
+    def shares_nodes(self, link: Link) -> bool:
+        return super().shares_nodes(link) and not link.power.may_starve
+
+    def _solve(
+        self, solver: Any, link: Link, values: Values, exponent: Array
+    ) -> tuple[Solution, Array, Array]:
+        solution = solver(link, exponent, Strictness(), self.optimise)
+        if not self.optimise and link.service.kind.holds == "error":
+            solution = solution._replace(reached=solution.reached & _clears_floor(link, exponent))
+        a = xp.exp(xp.where(solution.reached, solution.s, 0))
+        return (
+            solution,
+            xp.where(solution.reached, exponent / a, 0),
+            xp.where(solution.reached, a / values["m"], xp.nan),
+        )
 
 
-def max_arrival_at(options: Options, values: Values) -> MaxArrivalRate:
-    link, exponent = options.link(values), _exponent(values)
-    m, frozen = link.scheme.m, lax.stop_gradient(link)
-    plenty = capacity(frozen.log_snr + frozen.fading.log_mean()) + jnp.abs(frozen.scheme.code.bonus)
-    # Tang-Zhang's policy changes with theta and in the end starves short codes, so −ln Ψ rises and falls
-    # again. Short strides from below find the first crossing.
-    stride = 0.3 if link.power == "tang-zhang" else 4.0
-    search = Search(jnp.log(exponent / (m * plenty)), 0.3, -80.0, jnp.log(_HARSHEST / m), stride)
-    root = find_root_with_value(Partial(_surplus_at_theta, link, exponent, _given(options, values)), search)
-    feasible = root.converged & (_clears_floor(link, exponent) if "eps" in values else True)
-    theta = jnp.exp(root.x)
-    arrival_rate, theta = jnp.where(feasible, exponent / (theta * m), 0), jnp.where(feasible, theta, jnp.nan)
-    eps, rate = _setting(options, values, root, feasible)
-    return MaxArrivalRate(arrival_rate, theta, eps, rate, feasible)
+@dataclass(frozen=True)
+class LeastSnr(_Target):
+    main: ClassVar[str] = "snr_db"
+    row_names: ClassVar[tuple[str, ...]] = ("arrival_rate", "delay", "violation")
+
+    def effort(self, link: Link) -> Effort:
+        return super().effort(link)._replace(snrs=LATTICE)
+
+    def _solve(
+        self, solver: Any, link: Link, values: Values, exponent: Array
+    ) -> tuple[Solution, Array, Array]:
+        link = link.with_service(theta=exponent / (values["m"] * values["arrival_rate"]))
+        solution = solver(link, exponent, Strength(), self.optimise)
+        if not self.optimise:
+            solution = solution._replace(reached=solution.reached & _clears_floor(link, exponent))
+        return solution, xp.where(solution.reached, solution.s / NEPERS_PER_DB, xp.inf), link.service.theta
 
 
-def _surplus_at_snr(link: Link, exponent: Array, given: Array | None, log_snr: Array) -> tuple[Array, Array]:
-    return _surplus(replace(link, log_snr=log_snr), exponent, given)
-
-
-def _min_snr_at(options: Options, values: Values) -> MinSnr:
-    exponent, given = _exponent(values), _given(options, values)
-    theta = exponent / (values["m"] * values["arrival_rate"])
-    link = options.link(values | {"theta": theta})
-    low, high = PARAMETERS["snr_db"].low * NEPERS_PER_DB, PARAMETERS["snr_db"].high * NEPERS_PER_DB
-    search = Search(log_expm1(values["arrival_rate"] * LN2) + 1, 1.0, low, high)
-    root = find_root_with_value(Partial(_surplus_at_snr, link, exponent, given), search)
-    feasible = (root.converged | (root.x <= low)) & (True if given is None else _clears_floor(link, exponent))
-    eps, rate = _setting(options, values, root, feasible)
-    return MinSnr(jnp.where(feasible, root.x / NEPERS_PER_DB, jnp.inf), theta, eps, rate, feasible)
-
-
-def _design(point: Any, numbers: dict[str, Any], eps: Any, rate: Any, ideal: bool, **choices: Any) -> Any:
-    if not as_flag("clip", choices["clip"]):
+def _design(target: type[_Target], arguments: dict[str, Any]) -> tuple:
+    if not as_flag("clip", arguments["clip"]):
         raise ValueError(
-            f"clip = {choices['clip']!r} has no meaning for a delay target: a real link cannot serve "
+            f"clip = {arguments['clip']!r} has no meaning for a delay target: a real link cannot serve "
             "a negative number of bits, so negative rates are always clipped"
         )
-    scheme, _, setting = choose_scheme(eps, rate, ideal, optimal_by_default=True)
-    options, numbers = describe(scheme, numbers | setting, **choices)
-    result = evaluate(point, options, numbers)
-    found = {name: x for name, x in result._asdict().items() if name in PARAMETERS and x is not None}
-    warn_of_few_fades(options, numbers | found, stacklevel=4)
-    return result
+    scheme, optimise, setting = choose_scheme(arguments, optimal_by_default=True)
+    options, numbers = describe(scheme, arguments)
+    results = evaluate(target(optimise), options, numbers | setting)
+    main = results[target.main]
+    found = {name: jnp.broadcast_to(jnp.asarray(x, main.dtype), main.shape) for name, x in setting.items()}
+    found |= {name.removesuffix("_opt"): y for name, y in results.items()}
+    warn_of_few_fades(
+        options, numbers | {name: y for name, y in found.items() if name in PARAMETERS}, stacklevel=4
+    )
+    return main, found["theta"], found.get("eps"), found.get("rate"), found["feasible"]
 
 
 def max_arrival_rate(
@@ -144,6 +156,7 @@ def max_arrival_rate(
     clip: bool = True,
     log_term: bool = False,
     rule: GaussLaguerre | None = None,
+    **setting: Any,
 ) -> MaxArrivalRate:
     """The most constant traffic for which the bound on P(delay > `delay` blocks) is at most `violation`.
 
@@ -159,9 +172,7 @@ def max_arrival_rate(
     >>> print(f"{design.arrival_rate:.4f} {design.eps:.4f} {design.feasible}")
     1.5362 0.0040 True
     """
-    numbers = {"m": m, "delay": delay, "violation": violation, "codewords": codewords}
-    choices = {"fading": fading, "power": power, "clip": clip, "log_term": log_term, "rule": rule}
-    return _design(max_arrival_at, numbers | either(snr=snr, snr_db=snr_db), eps, rate, ideal, **choices)
+    return MaxArrivalRate(*_design(MostTraffic, locals()))
 
 
 def min_snr(
@@ -179,6 +190,7 @@ def min_snr(
     clip: bool = True,
     log_term: bool = False,
     rule: GaussLaguerre | None = None,
+    **setting: Any,
 ) -> MinSnr:
     """The inverse of `max_arrival_rate`: the least mean SNR at which `arrival_rate` meets the delay target.
 
@@ -194,6 +206,4 @@ def min_snr(
             "min_snr has no meaning with a function for power: the function fixes the transmit SNR, so there "
             "is no SNR to find. Use max_arrival_rate"
         )
-    numbers = {"arrival_rate": arrival_rate, "m": m, "delay": delay, "violation": violation}
-    choices = {"fading": fading, "power": power, "clip": clip, "log_term": log_term, "rule": rule}
-    return _design(_min_snr_at, numbers | {"codewords": codewords}, eps, rate, ideal, **choices)
+    return MinSnr(*_design(LeastSnr, locals()))

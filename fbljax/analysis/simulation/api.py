@@ -7,17 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from fbljax.analysis.evaluate import require_affordable
+from fbljax.analysis.arguments import choose_scheme, describe, require_affordable
 from fbljax.analysis.fades import warn_of_few_fades
-from fbljax.analysis.link import choose_scheme, describe, either
 from fbljax.analysis.simulation.plain import simulate_plainly
-from fbljax.analysis.simulation.service import Service, tune
+from fbljax.analysis.simulation.service import Server, tune
 from fbljax.analysis.simulation.settings import DEFAULT_BLOCKS, check_settings
 from fbljax.analysis.simulation.tail import Estimate, Tail
 from fbljax.analysis.simulation.tilted import Tilted
-from fbljax.model.fading import Fading
+from fbljax.model.fading.base import Fading
+from fbljax.model.fading.sampling import has_samples
 from fbljax.model.parameters import checked
-from fbljax.model.sampling import has_samples
 from fbljax.numerics.trees import is_traced
 
 _ENOUGH_EVENTS = 1000  # independent violations, as the bound predicts them, for plain simulation
@@ -52,13 +51,13 @@ def _scalars(numbers: dict[str, Any]) -> dict[str, Any]:
     return {name: value[()] for name, value in values.items()}
 
 
-def _choose(service: Service, law: Fading, delay: float, blocks: int, method: str) -> Tilted | None:
+def _choose(server: Server, law: Fading, delay: float, blocks: int, method: str) -> Tilted | None:
     """The tilted walks, if they are to be used."""
-    spells = blocks * min(1, service.exponent * service.drain / 2)
-    is_common = spells * math.exp(-service.exponent * delay) >= _ENOUGH_EVENTS
+    spells = blocks * min(1, server.exponent * server.drain / 2)
+    is_common = spells * math.exp(-server.exponent * delay) >= _ENOUGH_EVENTS
     if method in ("plain", "replay") or (method == "auto" and is_common):
         return None
-    tilted = Tilted(service, law, delay)
+    tilted = Tilted(server, law, delay)
     if tilted.fewest_blocks <= blocks:
         return tilted
     if method == "auto":
@@ -91,6 +90,7 @@ def simulate(
     method: str = "auto",
     blocks: int = DEFAULT_BLOCKS,
     seed: int = 0,
+    **setting: Any,
 ) -> Simulation:
     """Estimate P(delay > `delay` blocks) with drawn fading, decoding errors and retransmission, in float64.
 
@@ -118,18 +118,15 @@ def simulate(
     >>> print(f"{run.method} {run.violation:.0e} {run.bound:.0e} {run.theta:.4f}")
     importance 7e-10 1e-09 0.0033
     """
+    arguments = {name: x for name, x in locals().items() if name != "theta" or x is not None} | {"clip": True}
     method, blocks, seed = check_settings(method, blocks, seed)
-    numbers = {"arrival_rate": arrival_rate, "m": m, "delay": delay, "codewords": codewords}
-    numbers |= either(snr=snr, snr_db=snr_db) | ({} if theta is None else {"theta": theta})
-    if is_traced((numbers, eps, rate, fading, power)):
+    if is_traced(list(arguments.values())):
         raise ValueError("simulate cannot run under jit, vmap or grad: use max_arrival_rate for derivatives")
-    scheme, optimise, setting = choose_scheme(eps, rate, ideal, optimal_by_default=True)
-    with jax.enable_x64():
-        options, numbers = describe(
-            scheme, numbers | setting, fading=fading, power=power, clip=True, log_term=log_term
-        )
-        values, law = _scalars(numbers), fading or options.fading
-        if theta is not None and not optimise and options.power in ("constant", "function"):
+    scheme, optimise, setting = choose_scheme(arguments, optimal_by_default=True)
+    with jax.enable_x64(), jax.numpy_rank_promotion("allow"):
+        options, numbers = describe(scheme, arguments)
+        values, law = _scalars(numbers | setting), fading or options.fading
+        if theta is not None and not optimise and (options.power.constant or options.power.function):
             raise ValueError("theta has no meaning here: it tunes a power policy or an optimal eps or rate")
         if method == "replay" and not has_samples(law):
             raise ValueError(
@@ -137,30 +134,30 @@ def simulate(
             )
         require_affordable(options, values)
         delay, bits = float(values["delay"]), float(values["m"] * values["arrival_rate"])
-        service, rng = tune(options, values, optimise), np.random.default_rng(seed)
-        found = {scheme.parameter: service.setting} if scheme.parameter else {}
-        if not (stable := service.exponent > 0):
+        server, rng = tune(options, values, optimise), np.random.default_rng(seed)
+        found = {scheme.parameter: server.setting} if scheme.parameter else {}
+        if not (stable := server.exponent > 0):
             estimate = Estimate(math.nan, (math.nan, math.nan), (np.empty(0),) * 4, math.nan, 0)
-        elif tilted := _choose(service, law, delay, blocks, method):
+        elif tilted := _choose(server, law, delay, blocks, method):
             method, estimate = "importance", tilted.simulate(blocks, rng)
         else:
             method = "plain" if method == "auto" else method
-            estimate = simulate_plainly(service, law, delay, blocks, rng, method == "replay")
+            estimate = simulate_plainly(server, law, delay, blocks, rng, method == "replay")
         if stable:
-            warn_of_few_fades(options, values | found | {"theta": service.exponent / bits})
+            warn_of_few_fades(options, values | found | {"theta": server.exponent / bits})
     levels, violations, low, high = estimate.curve
     return Simulation(
         violation=estimate.violation,
         interval=estimate.interval,
         theta=estimate.exponent / bits,
-        bound=math.exp(-service.exponent * delay),
-        bound_theta=service.exponent / bits,
+        bound=math.exp(-server.exponent * delay),
+        bound_theta=server.exponent / bits,
         stable=stable,
-        mean_service_rate=service.mean_rate,
+        mean_service_rate=server.mean_rate,
         eps=found.get("eps"),
         rate=found.get("rate"),
         delay=delay,
         method=method if stable else None,
         blocks=estimate.blocks,
-        tail=Tail(levels, violations, low, high, np.exp(-service.exponent * levels)),
+        tail=Tail(levels, violations, low, high, np.exp(-server.exponent * levels)),
     )

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from numpy.random import Generator
 
-from fbljax.analysis.simulation.service import Service
+from fbljax.analysis.simulation.service import Server
 from fbljax.analysis.simulation.tail import TIE, Estimate, fitted_exponent, gamma_interval
-from fbljax.model.fading import Fading
-from fbljax.model.sampling import CHUNK, log_gains, sampler
+from fbljax.model.fading.base import Fading
+from fbljax.model.fading.sampling import CHUNK, log_gains, sampler
 
 _BATCHES, _FEWEST_BATCHES = 64, 4
 _LEVELS, _LEVELS_PER_OCTAVE = 1280, 32  # geometric, since the backlog's scale is not known beforehand
@@ -35,7 +35,7 @@ def _run(backlog: Array, changes: Array, lowest: Array) -> tuple[Array, Array]:
 
 
 def _count(
-    service: Service,
+    server: Server,
     gains: Callable[[np.ndarray], np.ndarray],
     rng: Generator,
     lowest: float,
@@ -49,10 +49,10 @@ def _count(
     counts, backlog, squares = np.zeros((_BATCHES, _LEVELS + 1), int), np.float64(0), 0.0
     for start in range(0, blocks, CHUNK):
         places, used = np.arange(start, start + CHUNK) % period, slice(blocks - start)
-        changes = service.serve(gains(places), rng.random(CHUNK)).change
+        changes = server.serve(gains(places), rng.random(CHUNK)).change
         last, exceeded = _run(backlog, changes, lowest)
         np.add.at(counts, (places[used] * _BATCHES // period, np.asarray(exceeded)[used]), 1)
-        backlog, squares = np.float64(last), squares + np.sum((changes[used] + service.drain) ** 2)
+        backlog, squares = np.float64(last), squares + np.sum((changes[used] + server.drain) ** 2)
     return counts, squares / blocks
 
 
@@ -72,7 +72,7 @@ def _are_independent(counts: np.ndarray, period: int, memory: float) -> bool:
 
 
 def simulate_plainly(
-    service: Service, law: Fading, delay: float, blocks: int, rng: Generator, replay: bool
+    server: Server, law: Fading, delay: float, blocks: int, rng: Generator, replay: bool
 ) -> Estimate:
     """The interval comes from the means of long batches.
 
@@ -84,10 +84,10 @@ def simulate_plainly(
     period, draw = law.gains.size if replay else blocks, sampler(law)
     blocks = period * math.ceil(blocks / period)
     gains = (lambda places: log_gains(law.gains[places])) if replay else (lambda _: draw(rng))
-    counts, variance = _count(service, gains, rng, levels[0], period, blocks)
+    counts, variance = _count(server, gains, rng, levels[0], period, blocks)
 
     # A block's arrivals take 1/drain blocks to clear, and chance hides the drift for variance/drain² blocks.
-    memory = 1 + 1 / service.drain + variance / service.drain**2
+    memory = 1 + 1 / server.drain + variance / server.drain**2
     batches = next((c for c in _groupings(counts) if _are_independent(c, period, memory)), None)
     above = np.cumsum((counts if batches is None else batches)[:, :0:-1], axis=1)[:, ::-1]
     tail = above.sum(0) / blocks

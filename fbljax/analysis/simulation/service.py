@@ -4,7 +4,6 @@ The simulation counts traffic in blocks of arrivals, m·arrival_rate bits, so th
 In that unit theta becomes the `exponent` theta·m·arrival_rate, per block.
 """
 
-import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,16 +14,15 @@ import numpy as np
 from jax import Array, lax
 from scipy.optimize import brentq
 
-from fbljax.analysis.averaging import deepest_gain, rate_under
-from fbljax.analysis.link import Options, Values
-from fbljax.analysis.optima import best_setting
-from fbljax.analysis.power import allocate
-from fbljax.model.coding import capacity
-from fbljax.model.fixed_rate import FixedRate
-from fbljax.model.policies import Policy, Supplied
-from fbljax.model.schemes import Ideal, Scheme
-from fbljax.model.variable_rate import VariableRate
-from fbljax.numerics.quadrature import NOTHING
+from fbljax.engine.link import Options, Values
+from fbljax.engine.optima import at_setting, best_at_points
+from fbljax.engine.point import deepest_gain, node_count, rate_under
+from fbljax.engine.running.broadcast import for_host
+from fbljax.model.codes import Snr
+from fbljax.model.policies import Policy
+from fbljax.model.service import Service
+from fbljax.numerics.arrays import on_host, xp
+from fbljax.numerics.functions import functions_in
 from fbljax.numerics.special import log_add, log_q
 
 # The ln of the exponents tried, from below. The last one's bound is still one, though not the tightest.
@@ -37,17 +35,6 @@ class Blocks(NamedTuple):
     change: Any
     mean_change: Any
     log_moment: Any
-
-
-def _codeword(scheme: Scheme, x: Array) -> tuple[Array, Array, Array]:
-    """The rate sent at the received SNR exp(x), and ln of the chances that a codeword is lost and decoded."""
-    if isinstance(scheme, Ideal):
-        return capacity(x), jnp.full_like(x, NOTHING), jnp.zeros_like(x)
-    if isinstance(scheme, VariableRate):
-        return scheme.rate(x), log_q(scheme.setting), log_q(-scheme.setting)
-    if isinstance(scheme, FixedRate):
-        return scheme.setting, log_q(scheme.backoff(x)), log_q(-scheme.backoff(x))
-    raise ValueError(f"the scheme {type(scheme).__name__} cannot be simulated")
 
 
 def _decoded(count: Array, log_lost: Array, log_kept: Array, uniform: Array) -> Array:
@@ -63,25 +50,26 @@ def _decoded(count: Array, log_lost: Array, log_kept: Array, uniform: Array) -> 
 
 @jax.jit
 def _serve(
-    scheme: Scheme, policy: Policy, arrival_rate: Array, tilt: Array, u: Array, uniform: Array
+    service: Service, policy: Policy, arrival_rate: Array, tilt: Array, u: Array, uniform: Array
 ) -> Blocks:
-    if isinstance(policy, Supplied):
+    if not policy.smooth:
         u = jnp.where(u == -jnp.inf, u, jnp.maximum(u, deepest_gain(u)))
-    assert scheme.codewords is not None
-    rate, log_lost, log_kept = _codeword(scheme, policy.received(u))
-    worth = jnp.broadcast_to(rate / (scheme.codewords * arrival_rate), u.shape)
+    assert service.codewords is not None
+    rate, backoff = service.send(Snr.from_log(policy.received(u)))
+    log_lost, log_kept = log_q(backoff), log_q(-backoff)
+    worth = jnp.broadcast_to(rate / (service.codewords * arrival_rate), u.shape)
     log_kept = log_kept - tilt * worth
     total = log_add(log_lost, log_kept)
-    decoded = _decoded(scheme.codewords, log_lost - total, log_kept - total, uniform)
-    mean = scheme.codewords * jnp.exp(log_kept - total)
-    return Blocks(1 - decoded * worth, 1 - mean * worth, tilt + scheme.codewords * total)
+    decoded = _decoded(service.codewords, log_lost - total, log_kept - total, uniform)
+    mean = service.codewords * jnp.exp(log_kept - total)
+    return Blocks(1 - decoded * worth, 1 - mean * worth, tilt + service.codewords * total)
 
 
 @dataclass(frozen=True)
-class Service:
+class Server:
     """A tuned link. `exponent` is that of the bound, and NaN if the queue is unstable."""
 
-    scheme: Scheme
+    service: Service
     policy: Policy
     setting: float  # eps or rate
     arrival_rate: float
@@ -95,36 +83,42 @@ class Service:
 
     def serve(self, u: np.ndarray, uniform: np.ndarray, tilt: float = 0.0) -> Blocks:
         """One block at each gain u. A lost codeword's bits stay in the queue, to be sent again."""
-        drawn = _serve(self.scheme, self.policy, self.arrival_rate, float(tilt), u, uniform)
+        drawn = _serve(self.service, self.policy, self.arrival_rate, float(tilt), u, uniform)
         blocks = Blocks(*map(np.asarray, drawn))
         if (undefined := np.isnan(blocks.change)).any():
             raise ValueError(f"power is negative or undefined at the gain {np.exp(u[undefined][0]):.6g}")
         return blocks
 
 
-@functools.partial(jax.jit, static_argnames="optimise")
-def _tuned(
-    options: Options, values: Values, theta: Array, optimise: bool
-) -> tuple[Array, Scheme, Policy, Any]:
+def _tuned(options: Options, values: Values, theta: Array, optimise: bool) -> tuple[Array, Service, Policy]:
     """R_E at `theta` of the link whose policy and best setting are those for `values["theta"]`."""
-    link, setting = options.link(values), values.get(options.scheme.parameter or "", jnp.nan)
-    if optimise:
-        t = best_setting(link).x
-        link, setting = link.with_setting(link.scheme.setting_at(t)), link.scheme.value_at(t)
-    policy = allocate(link)
-    return rate_under(link.with_theta(theta), policy), link.scheme, policy, setting
+    link = options.link(values)
+    link = at_setting(link, best_at_points(link).x) if optimise else link
+    policy = link.power.allocate(link)
+    return rate_under(link.with_service(theta=theta), policy), link.service, policy
 
 
-def tune(options: Options, values: dict[str, Any], optimise: bool) -> Service:
+_compiled = jax.jit(_tuned, static_argnames="optimise")
+
+
+def _tuned_somewhere(options: Options, values: Values, theta: Any, optimise: bool) -> tuple:
+    with on_host():
+        dear = options.power.follows_setting and node_count(options.link(values)) > 1000
+        if not (dear or functions_in(options)):
+            return _tuned(for_host(options), values, theta, optimise)
+    return _compiled(options, values, theta, optimise)
+
+
+def tune(options: Options, values: dict[str, Any], optimise: bool) -> Server:
     """Find the least theta at which R_E(theta) = arrival_rate. The link is tuned for it unless one is given.
 
-    The search runs here and not in JAX, so that one small compilation serves it and the test of stability.
+    The search runs here and not in JAX, so that one small function serves it and the test of stability.
     """
     arrival_rate, bits = float(values["arrival_rate"]), float(values["arrival_rate"] * values["m"])
 
     def at(exponent: float, tuned_for: float | None = None) -> Any:
         theta = np.float64((exponent if tuned_for is None else tuned_for) / bits)
-        result = _tuned(options, {"theta": theta} | values, np.float64(exponent / bits), optimise)
+        result = _tuned_somewhere(options, {"theta": theta} | values, np.float64(exponent / bits), optimise)
         if np.isnan(result[0]):
             raise ValueError(f"the link has no effective rate at theta = {exponent / bits:.6g}")
         return result
@@ -139,6 +133,10 @@ def tune(options: Options, values: dict[str, Any], optimise: bool) -> Service:
         exponent = math.exp(
             brentq(surplus, *_LOG_EXPONENTS[first - 1 : first + 1]) if first else _LOG_EXPONENTS[-1]
         )
-    mean_rate, scheme, policy, setting = at(0.0, exponent)
-    scheme = replace(scheme, codewords=np.float64(values.get("codewords", 1)))
-    return Service(scheme, policy, float(setting), arrival_rate, float(mean_rate), exponent or math.nan)
+    mean_rate, service, policy = at(0.0, exponent)
+    with on_host():
+        setting = values.get(
+            str(options.scheme.parameter), options.scheme.value_of(xp.asarray(service.setting))
+        )
+    service = replace(service, codewords=np.float64(values.get("codewords", 1)))
+    return Server(service, policy, float(setting), arrival_rate, float(mean_rate), exponent or math.nan)

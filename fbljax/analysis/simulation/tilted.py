@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 from numpy.random import Generator
 
-from fbljax.analysis.simulation.service import Blocks, Service
+from fbljax.analysis.simulation.service import Blocks, Server
 from fbljax.analysis.simulation.tail import TIE, Estimate, fitted_exponent, gamma_interval
-from fbljax.model.fading import Fading
-from fbljax.model.sampling import CHUNK, tabulate
+from fbljax.model.fading.base import Fading
+from fbljax.model.fading.sampling import CHUNK, tabulate
 
 _FEWEST_WALKS = 16
 _MOST_WALKS_FOR_CURVE = 20_000
@@ -37,15 +37,15 @@ def _walk(state: Array, steps: Array, top: Array) -> tuple[Array, Array]:
 class Tilted:
     """The walks of one link."""
 
-    def __init__(self, service: Service, law: Fading, delay: float) -> None:
-        self.service, self.delay = service, delay
+    def __init__(self, server: Server, law: Fading, delay: float) -> None:
+        self.server, self.delay = server, delay
         self.table = tabulate(law, lambda u: self._expected(u).log_moment)
         self.climb = float(self.table.shares @ self._expected(self.table.centres).mean_change)
-        self.top = max(1.25 * delay, 8, 3 / service.exponent)
+        self.top = max(1.25 * delay, 8, 3 / server.exponent)
 
     def _expected(self, u: np.ndarray) -> Blocks:
         padded = np.resize(u, CHUNK * math.ceil(u.size / CHUNK))
-        blocks = self.service.serve(padded, np.zeros_like(padded), self.service.exponent)
+        blocks = self.server.serve(padded, np.zeros_like(padded), self.server.exponent)
         return Blocks(*(x[: u.size] for x in blocks))
 
     def _length(self, level: float) -> float:
@@ -58,11 +58,11 @@ class Tilted:
 
     def _passages(self, levels: np.ndarray, walks: int, rng: Generator) -> tuple[np.ndarray, int]:
         """The chance of passing each level and its interval, over the bound there; and the blocks used."""
-        exponent, limits = self.service.exponent, levels * TIE
+        exponent, limits = self.server.exponent, levels * TIE
         sums, state, passed, blocks = np.zeros((2, levels.size)), np.zeros(2), 0, 0
         while passed < walks * levels.size:
             u, log_ratio = self.table.draw_weighted(rng)
-            drawn = self.service.serve(u, rng.random(CHUNK), exponent)
+            drawn = self.server.serve(u, rng.random(CHUNK), exponent)
             steps = np.stack([drawn.change, log_ratio + drawn.log_moment - exponent * drawn.change], axis=1)
             state, path = map(np.asarray, _walk(state, steps, limits[-1]))
             # Each walk passes each level once, in order, so the passages of all walks can be numbered.
@@ -85,7 +85,7 @@ class Tilted:
 
     def simulate(self, blocks: int, rng: Generator) -> Estimate:
         """Half the blocks go to the estimate at the delay itself, and at most half to the curve."""
-        exponent, levels = self.service.exponent, np.linspace(0, self.top, _LEVELS + 1)[1:]
+        exponent, levels = self.server.exponent, np.linspace(0, self.top, _LEVELS + 1)[1:]
         walks = [int(blocks / 2 / self._length(level)) for level in (self.delay, self.top)]
         point, used = self._passages(np.array([self.delay]), walks[0], rng)
         curve, more = self._passages(levels, min(walks[1], _MOST_WALKS_FOR_CURVE), rng)

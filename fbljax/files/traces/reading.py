@@ -16,7 +16,7 @@ from fbljax.files.traces.text import read_text
 from fbljax.files.traces.values import Readings, linear_powers, require_bytes
 
 if TYPE_CHECKING:
-    from fbljax.model.empirical import Empirical
+    from fbljax.model.fading.empirical import Empirical
 
 _STRONG_CORRELATION = 0.5
 _OTHER_FORMATS = {
@@ -63,7 +63,7 @@ def read_trace(path: PathLike, *, column: str | int | None = None, unit: str | N
         OSError: the file cannot be opened.
     """
     powers, skipped = read_powers(path, column, unit)
-    from fbljax.model.empirical import Empirical  # only now, so that a refusal does not wait for JAX
+    from fbljax.model.fading.empirical import Empirical  # only now, so that a refusal does not wait for JAX
 
     return Trace(Empirical(powers), 10 * math.log10(powers.mean()), powers.size, skipped)
 

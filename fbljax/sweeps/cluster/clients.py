@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from fbljax.numerics.threads import usable_cores
 from fbljax.sweeps.extras import require_extra
-from fbljax.sweeps.threads import usable_cores
 
 _LOOPBACK = "127.0.0.1"
 _QUIET_SECONDS = 3.0

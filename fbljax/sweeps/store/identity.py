@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from fbljax.model.empirical import Empirical
-from fbljax.model.fading import Fading
-from fbljax.numerics.functions import UserFunction
+from fbljax.model.fading.base import Fading
+from fbljax.model.fading.empirical import Empirical
+from fbljax.numerics.functions import UserFunction, functions_in
 from fbljax.sweeps.dataset import describe_sweep
 from fbljax.sweeps.spec import Spec
 
@@ -26,11 +26,6 @@ def _values(axis: np.ndarray) -> Any:
     if axis.size <= _MOST_VALUES:
         return axis.tolist()
     return f"{axis.size:,} values from {axis[0]} to {axis[-1]} with digest {_digest(axis)}"
-
-
-def _functions(tree: Any) -> list[UserFunction]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, UserFunction))
-    return [node for node in nodes if isinstance(node, UserFunction)]
 
 
 def _constants(part: Any) -> Iterator[Any]:
@@ -70,7 +65,7 @@ def identify(spec: Spec) -> dict[str, Any]:
     if task.optimise:
         identity[str(task.scheme.parameter)] = "optimal"
     laws = {id(option.fading.data): option.fading for option in options}.values()
-    densities, policies = _functions(list(laws)), _functions([option.power_function for option in options])
+    densities, policies = functions_in(list(laws)), functions_in([option.power for option in options])
     found = {
         "gradient": sorted(task.gradient),
         "trace": [digest for law in laws for digest in _trace(law)],

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from fbljax._version import __version__
+from fbljax.numerics.threads import run_jobs
 from fbljax.sweeps.cluster.tasks import run_tasks
 from fbljax.sweeps.dataset import coordinates, describe_sweep, readable
 from fbljax.sweeps.labels import FORMAT_VERSION, attributes
@@ -27,7 +28,6 @@ from fbljax.sweeps.store.claims import Lost, claiming
 from fbljax.sweeps.store.identity import differences, identify
 from fbljax.sweeps.store.reading import CHECKED, INCOMPLETE, find_store, unreadable_file
 from fbljax.sweeps.store.zarr_arrays import GROUP, ArrayLayout
-from fbljax.sweeps.threads import run_jobs
 
 _UNFINISHED = {INCOMPLETE: "the sweep has not ended, and points that are not computed read as NaN"}
 

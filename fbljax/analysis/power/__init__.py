@@ -1,0 +1,1 @@
+"""Fitting power policies to their budget: the optimum, and trained ones."""

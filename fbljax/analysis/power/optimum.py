@@ -1,0 +1,125 @@
+"""The best power policy for short codewords, with a certificate."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from fbljax.analysis.arguments import choose_scheme, describe, evaluate
+from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.engine.link import Link, Options, Values
+from fbljax.engine.optima import at_setting, best_at_points
+from fbljax.engine.point import rate_under
+from fbljax.engine.power import budgets
+from fbljax.engine.running.questions import Effort, Question
+from fbljax.model.codes import Normal
+from fbljax.model.fading.base import Fading
+from fbljax.model.policies import Optimal
+from fbljax.model.rules import GaussLaguerre
+from fbljax.model.schemes import VariableRate
+from fbljax.model.service import Service
+from fbljax.numerics.arrays import xp
+from fbljax.numerics.trees import pytree
+
+_POLICY = ("cutoff", "tangent", "log_scale", "at_cutoff")
+_SERVICE = ("theta", "m", "codewords", "setting")
+
+
+@jax.jit
+def _transmit_snr(policy: Optimal, gain: Array) -> Array:
+    gain = gain.astype(policy.cutoff.dtype)
+    with jax.numpy_rank_promotion("allow"):
+        power = jnp.exp(policy.log_power(jnp.log(jnp.where(gain > 0, gain, 1))))
+        return jnp.where(gain > 0, power, jnp.where(gain == 0, 0, jnp.nan))
+
+
+@pytree
+class PowerPolicy:
+    """From the power gain to the linear transmit SNR. The gain broadcasts with the link's arguments."""
+
+    policy: Optimal
+
+    def __call__(self, gain: ArrayLike) -> Array:
+        return _transmit_snr(self.policy, jnp.asarray(gain, float))
+
+
+class OptimalPower(NamedTuple):
+    policy: PowerPolicy
+    eps: Array
+    effective_rate: Array
+    upper_bound: Array
+    converged: Array
+
+
+@dataclass(frozen=True)
+class _BestPolicy(Question):
+    optimise: bool
+
+    def results(self, options: Options) -> tuple[str, ...]:
+        return "effective_rate", "upper_bound", "eps", "converged", *_POLICY, *_SERVICE
+
+    def effort(self, link: Link) -> Effort:
+        return Effort(24, 64 * (1 + link.is_discrete)) if self.optimise else Effort()
+
+    def at_points(self, link: Link, values: Values) -> tuple:
+        assert isinstance(link.power, budgets.OptimalPower)
+        power, converged, bound = link.power, xp.array(True), None
+        if self.optimise:
+            peak = best_at_points(link)
+            if link.is_discrete:  # with a duality gap, the bound peaks at another eps than the rate
+                highest = best_at_points(link, power.bound)
+                bound, converged = highest.value, highest.certain
+            link, converged = at_setting(link, peak.x), converged & peak.certain
+        policy, service = power.allocate(link), link.service
+        rate = rate_under(link, policy)
+        bound = xp.maximum(power.bound(link) if bound is None else bound, rate)
+        eps = values.get("eps", service.kind.value_of(service.setting))
+        numbers = service.theta, service.m, values.get("codewords", 0 * service.m + 1), service.setting
+        return (
+            rate,
+            bound,
+            eps,
+            converged & xp.isfinite(bound),
+            *(getattr(policy, name) for name in _POLICY),
+            *numbers,
+        )
+
+
+def optimal_power(
+    *,
+    theta: ArrayLike,
+    m: ArrayLike,
+    snr: ArrayLike | None = None,
+    snr_db: ArrayLike | None = None,
+    eps: ArrayLike | None = None,
+    codewords: ArrayLike = 1,
+    fading: Fading | None = None,
+    clip: bool = False,
+    log_term: bool = False,
+    rule: GaussLaguerre | None = None,
+) -> OptimalPower:
+    """The power policy, and `eps` unless it is given, that maximise `effective_rate` under E[power] <= snr.
+
+    Returns:
+        `.policy(gain)`, the linear transmit SNR at a power gain; `.eps`; `.effective_rate` and
+        `.upper_bound`, the dual value that no policy can exceed, both in bits per complex channel use; and
+        `.converged`. The bound is tight unless the law has only a few distinct gains.
+
+    >>> import fbljax as fbl
+    >>> best = fbl.optimal_power(theta=0.1, m=1000, snr_db=0)
+    >>> print(f"{best.effective_rate:.5f} {best.upper_bound:.5f} {best.policy(1.0):.3f}")
+    0.08913 0.08913 0.158
+    """
+    arguments = locals() | {"power": "optimal"}
+    _, optimise, setting = choose_scheme(arguments, optimal_by_default=True)
+    options, numbers = describe(VariableRate, arguments)
+    found = evaluate(_BestPolicy(optimise), options, numbers | setting)
+    warn_of_few_fades(options, numbers | {"eps": found["eps"]})
+    service = Service(
+        found["theta"], found["m"], found["codewords"], found["setting"], Normal(), VariableRate
+    )
+    policy = PowerPolicy(Optimal(service=service, **{name: found[name] for name in _POLICY}))
+    return OptimalPower(policy, *(found[name] for name in OptimalPower._fields[1:]))

@@ -1,0 +1,148 @@
+"""A link: the options that choose its formulas, and the numbers that they are given."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from fbljax.engine.hints import hints_of
+from fbljax.engine.hints.base import Hints
+from fbljax.model.codes import Normal
+from fbljax.model.fading.base import NEPERS_PER_DB, Atoms, Continuous, Discrete, Fading
+from fbljax.model.policies import Policy
+from fbljax.model.rules import GaussLaguerre, Rule, laguerre_nodes
+from fbljax.model.schemes import Ideal, Scheme
+from fbljax.model.service import Service
+from fbljax.numerics.arrays import along, shape_of, xp
+from fbljax.numerics.quadrature import Scaled, weighted_sum
+from fbljax.numerics.trees import pytree, static
+
+Values = dict[str, Any]  # arrays of either backend
+
+
+class Table(NamedTuple):
+    """Ψ over a grid, or minus the mean deficit in the rows that are `gentle`. Either is best where least.
+
+    A value that is NaN or below `least` is unknown, and one that is not `trusted` is rough.
+    """
+
+    gentle: Array
+    value: Array
+    least: Array
+    trusted: Array | None = None
+
+
+class Power:
+    """A way to spend the budget E[power] <= snr."""
+
+    name: ClassVar[str]
+    constant: ClassVar[bool] = False
+    follows_setting: ClassVar[bool] = False  # whether the policy depends on eps or the rate
+    may_starve: ClassVar[bool] = False  # whether −ln Ψ can fall as theta grows
+    function: Any = None
+
+    def allocate(self, link: "Link") -> Policy:
+        raise NotImplementedError
+
+    def affords(self, link: "Link") -> tuple[Array, Array]:
+        """For a `function`, which nothing fits to the budget: its mean transmit SNR, and if it does."""
+        raise NotImplementedError
+
+    def shares_nodes(self, link: "Link") -> bool:
+        """Whether `table` serves such a link. This looks at none of its numbers."""
+        return False
+
+    def table(self, link: "Link") -> Table:
+        raise NotImplementedError
+
+
+@pytree
+class Link:
+    """Operating points. Its numbers broadcast."""
+
+    service: Service
+    log_snr: Array
+    fading: Fading
+    rule: Rule
+    power: Power
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        service = self.service
+        numbers = (service.theta, service.m, service.codewords, service.setting, self.log_snr)
+        return shape_of(*numbers, *self.fading.parameters.values())
+
+    @property
+    def rank(self) -> int:
+        return len(self.shape)
+
+    @property
+    def hints(self) -> Hints:
+        return hints_of(self.service)
+
+    @property
+    def law(self) -> Continuous:
+        assert isinstance(self.fading, Continuous)
+        return self.fading
+
+    @property
+    def is_discrete(self) -> bool:
+        return isinstance(self.fading, Discrete) or isinstance(self.rule, GaussLaguerre)
+
+    @property
+    def is_plain(self) -> bool:
+        """The commonest link: an exponential gain, one codeword, no step and at most one kink."""
+        simple = not self.is_discrete and self.service.codewords is None
+        return simple and self.law.is_exponential() and self.hints.is_gaussian
+
+    def full(self, value: Any) -> Array:
+        """`value` at every point."""
+        return xp.zeros(self.shape, self.log_snr.dtype) + value
+
+    def ranked(self, value: Array) -> Array:
+        """`value` with as many axes as the points have."""
+        return value.reshape((1,) * (self.rank - value.ndim) + value.shape)
+
+    def with_service(self, **changes: Any) -> Self:
+        return replace(self, service=replace(self.service, **changes))
+
+    def atoms(self) -> Atoms:
+        """The gains to sum over, along a new first axis, where the law or the rule is discrete."""
+        if isinstance(self.fading, Discrete):
+            return Atoms(*(along(part, self.rank) for part in self.fading.atoms()))
+        assert isinstance(self.rule, GaussLaguerre)
+        u, log_weights = (along(part.copy(), self.rank) for part in laguerre_nodes(self.rule.n))
+        log_weights = log_weights + self.law.log_density(u)
+        return Atoms(u, log_weights - weighted_sum(Scaled(log_weights, 1.0)).log())
+
+
+@pytree
+class Options:
+    """Everything about a link that is not a broadcast number. `fading` has no parameters here."""
+
+    fading: Fading
+    rule: Rule
+    power: Power
+    code: Normal
+    scheme: type[Scheme] = static(Ideal)
+    fading_names: tuple[str, ...] = static(())
+    clip: bool = static(False)
+
+    def link(self, values: Values) -> Link:
+        """The link at these values, which have one rank. One that a search is to find may be missing."""
+        zero, name = xp.zeros((1,) * values["m"].ndim, values["m"].dtype), self.scheme.parameter
+        setting = self.scheme.setting_of(values[name]) if name in values else zero
+        theta, codewords = values.get("theta", zero), values.get("codewords") if name else None
+        service = Service(theta, values["m"], codewords, setting, self.code, self.scheme, self.clip)
+        log_snr = xp.log(values["snr"]) if "snr" in values else values.get("snr_db", zero) * NEPERS_PER_DB
+        fading = self.fading.with_parameters({name: values[name] for name in self.fading_names})
+        return Link(service, log_snr, fading, self.rule, self.power)
+
+    def in_precision(self, dtype: np.dtype) -> Self:
+        def cast(leaf: Any) -> Any:
+            leaf = leaf if isinstance(leaf, Array) else np.asarray(leaf)
+            return leaf.astype(dtype) if np.issubdtype(leaf.dtype, np.floating) else leaf
+
+        return jax.tree.map(cast, self)

@@ -1,0 +1,142 @@
+"""The best setting of a scheme: the global maximum of R_E over its free choice."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from fbljax.engine.grid import error_scale, rate_of
+from fbljax.engine.hints.base import Reception
+from fbljax.engine.link import Link
+from fbljax.engine.point import rate_at_points, rate_under
+from fbljax.engine.power.panels import cutoff_depth
+from fbljax.model.codes import Snr
+from fbljax.model.rules import Accurate
+from fbljax.numerics.arrays import along, by_precision, xp
+from fbljax.numerics.maxima import Peak, Terrain, follow_peak, locate_maximum, summit_of
+from fbljax.numerics.tables import REACH, Piece, lowest, slack, valley
+
+Objective = Callable[[Link], Array]
+
+
+def _reception(link: Link) -> Reception:
+    mean, a = link.full(link.log_snr + link.fading.log_mean()), link.service.a
+    if link.is_discrete:
+        top, width, diversity = link.atoms().log_gains.max(), xp.zeros(()), xp.full((), 2.0)
+    else:
+        outline = link.law.outline(xp.full((), 8.0, mean.dtype))
+        top, diversity = outline.high, outline.sharpness
+        width = 0.8 / xp.sqrt(outline.sharpness) * (link.law.is_analytic() and not link.power.function)
+    snr = Snr.from_log(mean)
+    if link.power.constant:
+        depth = diversity * xp.log1p(snr.g * xp.minimum(2 * a, link.service.m))
+        return Reception(mean, link.log_snr + top, width, xp.minimum(a * snr.capacity, depth))
+    depth = xp.minimum(a * snr.capacity + 1, cutoff_depth(link, snr))
+    return Reception(mean, link.log_snr + top + 6, width / (1 + a), depth)  # power can be hoarded for a gain
+
+
+def _is_jagged(link: Link) -> bool:
+    """Whether R_E has small kinks all over, as gain after gain is switched on."""
+    return link.power.follows_setting and link.is_discrete
+
+
+def _terrain(link: Link, refinement: float) -> Terrain:
+    terrain = link.hints.terrain(_reception(link))
+    noise = 1e-6 * (_is_jagged(link) or (link.power.follows_setting and refinement > 1))
+    return terrain._replace(
+        low=link.full(terrain.low), scan=terrain.scan + terrain.scan // 4 * (refinement > 1), noise=noise
+    )
+
+
+def at_setting(link: Link, t: Array) -> Link:
+    return link.with_service(setting=link.hints.setting_at(t))
+
+
+def _by_setting(link: Link, objective: Objective | None) -> Callable[[Array], Array]:
+    if objective or link.power.follows_setting:
+        return lambda t: (objective or rate_at_points)(at_setting(link, t))
+    policy = link.power.allocate(link)
+    return lambda t: rate_under(at_setting(link, t), policy)
+
+
+def unrefined(link: Link) -> Link:
+    """The link that a recheck searches on. Optimal power is promised to 1e-3 only, and is dear."""
+    return (
+        replace(link, rule=Accurate(0.5 if link.power.follows_setting else 1))
+        if link.rule.refinement > 1
+        else link
+    )
+
+
+def locate_best(link: Link, objective: Objective | None = None, goal: Array | None = None) -> Peak:
+    """The peak of R_E, or of another objective, with no derivatives. A refined rule scans more densely."""
+    link = xp.freeze(link)
+    return locate_maximum(_by_setting(unrefined(link), objective), _terrain(link, link.rule.refinement), goal)
+
+
+def follow_best(link: Link, peak: Peak, objective: Objective | None = None) -> Peak:
+    """The located peak, with its derivatives."""
+    return (
+        peak
+        if xp.eager
+        else follow_peak(Partial(lambda link, t: _by_setting(link, objective)(t), link), peak)
+    )
+
+
+def rate_in_window(link: Link, peak: Peak) -> Array:
+    """The best rate of a link whose peak lies where this one does."""
+    return summit_of(_by_setting(link, None), peak)[0]
+
+
+def best_at_points(link: Link, objective: Objective | None = None) -> Peak:
+    peak = locate_best(link, objective)
+    peak = follow_best(link, peak, objective)
+    if link.rule.refinement > 1 or _is_jagged(link):
+        return peak._replace(value=_by_setting(link, objective)(peak.x))
+    return peak
+
+
+class Best(NamedTuple):
+    """`rate` is NaN where the lattice does not settle it. `rough` is the rate at its best entry."""
+
+    rate: Array
+    setting: Array
+    rough: Array
+    error: Array | float  # of the rate, relative to it
+
+
+def best_over_grid(link: Link, hopeful: bool = False) -> Best:
+    """Ψ on a lattice of settings, which is a global scan, and then the least of its interpolant.
+
+    Ψ is an entire function of the setting, while R_E has a sharp corner. A `hopeful` rough rate is as
+    high as the lattice leaves room for, even beside a kink.
+    """
+    frozen = xp.freeze(link)
+    setting_at, low, high, step, doubt = frozen.hints.lattice(
+        _reception(frozen), link.service.clip or link.power.follows_setting
+    )
+    count = xp.count((high - low) / step + 1, link.hints.lattice_size)
+    step = xp.maximum((high - low) / (count - 1), step)
+    table = link.power.table(
+        link.with_service(setting=setting_at(low + step * along(np.arange(count), link.rank)))
+    )
+    values = xp.ascontiguousarray(table.value) if xp.eager else table.value
+    index, least = lowest(values)
+    least = xp.freeze(values - 3 * slack(-values)).min(0) if hopeful else least
+    piece = Piece.around(values, index)
+    offset, offset_error = valley(piece)
+    value, (tolerance, place) = piece(offset), by_precision(values, (5e-9, 2e-6), (1e-4, 1e-3))
+    scale = error_scale(table.gentle, value, link.service)
+    trusted = (doubt * piece.error < tolerance * scale) & (doubt * step * offset_error < place)
+    if table.trusted is not None:
+        near = xp.abs(along(np.arange(count), link.rank) - index) <= REACH
+        trusted &= (table.trusted | ~near).all(0)
+    return Best(
+        rate_of(table._replace(value=value, trusted=trusted), link.service),
+        setting_at(low + step * (index + offset)),
+        rate_of(table._replace(value=least, trusted=None), frozen.service),
+        doubt * piece.error / scale,
+    )

@@ -1,0 +1,135 @@
+"""Means over the fading with nodes fitted to each point, and the effective rate built from them."""
+
+import math
+from typing import Any
+
+from jax import Array
+from jax.tree_util import Partial
+
+from fbljax.engine import quick
+from fbljax.engine.link import Link
+from fbljax.engine.power.panels import mean_above_cutoff
+from fbljax.model.codes import Snr
+from fbljax.model.fading.base import Continuous, Discrete
+from fbljax.model.policies import Constant, Policy, Threshold
+from fbljax.model.service import Service
+from fbljax.numerics.adaptive import integrate_adaptively
+from fbljax.numerics.arrays import by_precision, xp
+from fbljax.numerics.elementary import LN2
+from fbljax.numerics.quadrature import Scaled, integrate, negligible_depth, weighted_sum
+from fbljax.numerics.samples import Graded
+from fbljax.numerics.special import log_q
+
+_UNDERFLOW_DEPTH = 700.0
+_GENTLE_EXPONENT = 2.0
+
+
+def deepest_gain(like: Any) -> float:
+    """The lowest u at which a user's function is called."""
+    return by_precision(like, -300.0, -80.0)
+
+
+def _graded(link: Link) -> Graded | None:
+    one_spot = link.hints.break_count == 1 or (link.hints.smooth and link.service.kind.holds == "rate")
+    usual = link.power.constant and link.rule.refinement == 1
+    return link.fading.graded() if isinstance(link.fading, Discrete) and one_spot and usual else None
+
+
+def node_count(link: Link) -> int:
+    """About how many gains one mean takes. This looks at none of the link's numbers."""
+    if link.is_discrete:
+        return graded.size if (graded := _graded(link)) else len(link.atoms().log_gains)
+    if link.power.function or not (link.law.smooth and link.hints.smooth):
+        return 4096
+    if link.is_plain and link.power.constant:
+        return quick.NODES
+    return 160 * (1 + link.hints.break_count + 2 * (not link.power.constant))
+
+
+def _weighted(f: Partial, law: Continuous, policy: Policy, u: Array) -> Scaled:
+    exponent, factor = f(policy.received(u), u)
+    return Scaled(exponent + law.log_density(u), factor)
+
+
+def average(f: Partial, link: Link, policy: Policy, of_power: bool = False) -> Scaled:
+    """E[f(x, u)], where u = ln z and x = ln g. `f` is as rough as the link's ψ, or as the power itself."""
+    frozen, frozen_policy = xp.freeze((link, policy))
+    if link.is_discrete:
+        graded = _graded(link) if isinstance(policy, Constant) else None
+        u, log_weights = (
+            graded.around(link.ranked(frozen_policy.gain_for(frozen.hints.focus())))
+            if graded
+            else link.atoms()
+        )
+        exponent, factor = f(policy.received(u), u)
+        return weighted_sum(Scaled(exponent + log_weights, factor))
+    law, hints = frozen.law, frozen.hints
+    if law.smooth and isinstance(policy, Threshold) and (of_power or not policy.explicit):
+        return mean_above_cutoff(f, link, policy)
+
+    depth, integrand = link.full(negligible_depth(link.log_snr)), Partial(_weighted, f, link.law, policy)
+    outline, high = law.outline(depth), law.outline(_UNDERFLOW_DEPTH + hints.rise() + 0 * depth).high
+    if not (law.smooth and policy.smooth and hints.smooth):
+        deepest = link.full(deepest_gain(depth))
+        bulk = xp.maximum(law.outline(depth / 2).low, deepest)
+        edges = xp.concatenate([xp.linspace(deepest, bulk, 24, endpoint=False), xp.linspace(bulk, high, 48)])
+        cutoff = getattr(policy, "cutoff", None)
+        return integrate_adaptively(
+            integrand, xp.freeze(integrand), edges, cutoff, math.ceil(link.rule.refinement)
+        )
+
+    breaks = [policy.gain_for(x) for x in link.hints.breaks()]
+    if isinstance(policy, Threshold):
+        # The cut-off can lie thousands of e-folds down, so the bulk of the law gets a piece of its own.
+        bulk, flat = law.outline(0 * depth + 8).low, frozen_policy.cutoff
+        breaks += [policy.cutoff, xp.where(bulk > flat + 8, bulk, policy.cutoff)]
+    else:
+        flat = frozen_policy.gain_for(hints.flat_below())
+    low = xp.minimum(outline.low, flat - depth / outline.tail_slope - 3)
+    return integrate(integrand, xp.freeze(integrand), [low, *breaks, high], int(link.rule.refinement))
+
+
+def typical(link: Link, policy: Policy) -> Array:
+    """About the ln g at the mean gain."""
+    return xp.freeze(policy).roughly_received(xp.freeze(xp.zeros_like(link.log_snr) + link.fading.log_mean()))
+
+
+def _outcome(service: Service, errors_are_rare: Array, x: Array, u: Array) -> Scaled:
+    return Scaled(log_q(xp.where(errors_are_rare, 1, -1) * service.send(Snr.from_log(x))[1]), 1.0)
+
+
+def mean_outcomes(link: Link, policy: Policy) -> tuple[Scaled, Array]:
+    """The mean error and success of a codeword. The rarer is integrated, so both keep their digits."""
+    if isinstance(policy, Constant) and not link.service.code.log_term:
+        link = link.with_service(theta=xp.zeros((), link.log_snr.dtype))  # one mean serves every theta
+    errors_are_rare = xp.freeze(link.service).send(Snr.from_log(typical(link, policy)))[1] > 0
+    rare = average(Partial(_outcome, link.service, errors_are_rare), link, policy)
+    common = xp.maximum(1 - rare.value(), 0)
+    error = Scaled(
+        xp.where(errors_are_rare, rare.exponent, 0), xp.where(errors_are_rare, rare.factor, common)
+    )
+    return error, xp.where(errors_are_rare, common, rare.value())
+
+
+def _form(service: Service, gentle: Array, x: Array, u: Array) -> Scaled:
+    return service.form(gentle, Snr.from_log(x))
+
+
+def rate_under(link: Link, policy: Policy) -> Array:
+    """The effective rate with a given power policy."""
+    service, frozen = link.service, xp.freeze(link)
+    if service.has_mean_error:
+        return service.effective_rate(*service.form_from_errors(*mean_outcomes(link, policy)))
+    rate, backoff = frozen.service.send(Snr.from_log(typical(link, policy)))
+    gentle = frozen.service.a * rate < _GENTLE_EXPONENT
+    if service.kind.holds != "error":  # or if most blocks lose every codeword
+        gentle = gentle | (log_q(backoff) * (frozen.service.m / frozen.service.length) > -LN2)
+    if service.kind.holds != "rate":
+        gentle = gentle & (frozen.hints.rise() < _GENTLE_EXPONENT)
+    if link.is_plain and isinstance(policy, Constant):
+        return service.effective_rate(gentle, quick.quick_mean(link, gentle))
+    return service.effective_rate(gentle, average(Partial(_form, service, gentle), link, policy))
+
+
+def rate_at_points(link: Link) -> Array:
+    return rate_under(link, link.power.allocate(link))

@@ -1,0 +1,1 @@
+"""Power policies within a budget."""

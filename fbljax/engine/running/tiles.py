@@ -1,0 +1,181 @@
+"""Choosing a method by the shapes of the numbers, and cutting their broadcast shape into tiles."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fbljax.engine.link import Options
+from fbljax.engine.nodes import has_memoryless_kink
+from fbljax.engine.point import node_count
+from fbljax.engine.power.table import CUTOFFS
+from fbljax.engine.running.questions import Effort, Kernel, Question
+from fbljax.numerics.arrays import on_host
+from fbljax.numerics.functions import functions_in
+
+Shape = tuple[int, ...]
+Shapes = tuple[tuple[str, Shape], ...]
+
+_CPU_ROOM = 2**21  # elements that a tile's arrays may hold between them
+_BYTES_AN_ELEMENT = 48  # on a device, with the temporaries and the calls in flight
+_FEWEST_SHARED = 16
+# The work, in elements, from which compiling pays for itself: point by point, and over a grid.
+WORTH_COMPILING = {False: 6e8, True: 2e10}
+
+
+def device_memory() -> int | None:
+    """The bytes of the default device, or None for a CPU."""
+    device = jax.default_device.value or jax.local_devices()[0]
+    device = jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+    return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", 2**32)
+
+
+def room() -> int:
+    return _CPU_ROOM if (memory := device_memory()) is None else memory // _BYTES_AN_ELEMENT
+
+
+class Cost(NamedTuple):
+    """What the size of a kernel's arrays depends on. Each set names the numbers along one side of them."""
+
+    effort: Effort
+    nodes: int
+    rows: frozenset[str]
+    columns: frozenset[str]
+    forms: frozenset[str]  # of F
+    weights: frozenset[str]  # of W
+    cutoffs: bool
+    shared_nodes: int
+
+    def load(self, shared: bool, shapes: Shapes, extents: Shape) -> int:
+        """About how many elements a tile of these extents holds."""
+
+        def size(names: frozenset[str]) -> int:
+            axes = {i for name, shape in shapes if name in names for i, n in enumerate(shape) if n > 1}
+            return math.prod(extents[i] for i in axes)
+
+        points, (held, _, settings, thetas, snrs) = math.prod(extents), self.effort
+        if not shared:
+            return 4 * points * self.nodes * held
+        links, rows = size(self.rows | self.columns) * thetas * snrs, size(self.forms) * settings * thetas
+        reading = 2 * points + 24 * (links * (settings > 1) + points * (thetas * snrs > 1))
+        if self.cutoffs:
+            laws = size(self.columns - {"snr", "snr_db"})
+            return rows * (1024 + 2 * CUTOFFS * laws) + 256 * CUTOFFS * laws + 16 * links * settings + reading
+        moving = settings if self.weights != self.columns else 1
+        rows = rows if "theta" in self.forms else rows // thetas
+        return links * settings + self.shared_nodes * (rows + size(self.weights) * moving * snrs) + reading
+
+
+class Method(NamedTuple):
+    kernel: Kernel
+    cost: Cost
+    shapes: Shapes
+    needs_jax: bool  # for derivatives, or for a user's function
+
+    @property
+    def shape(self) -> Shape:
+        return np.broadcast_shapes(*(shape for _, shape in self.shapes))
+
+    def load(self, extents: Shape) -> int:
+        width = math.prod(1 + len(by) for by in self.kernel.rounds)
+        return self.cost.load(self.kernel.shared, self.shapes, extents) * width
+
+    @property
+    def elements(self) -> float:
+        """How many pass through all the tiles, which is roughly the time in units of 4 ns."""
+        extents, (held, taken) = self.cut(self.shape, room()), self.cost.effort[:2]
+        return (
+            self.load(extents)
+            * math.prod(self.shape)
+            / math.prod(extents)
+            * (1 if self.kernel.shared else taken / held)
+        )
+
+    @property
+    def work(self) -> float:
+        """The time of one run in NumPy, as a fraction of what compiling would cost."""
+        compiling = math.sqrt(self.cost.effort.taken)
+        return self.elements / (WORTH_COMPILING[self.kernel.shared] * compiling) + compiling / 2000
+
+    @property
+    def must_compile(self) -> bool:
+        return self.needs_jax or device_memory() is not None
+
+    @functools.lru_cache(maxsize=256)  # noqa: B019 (a method is a small value)
+    def cut(self, shape: Shape, room: float, most_points: float = math.inf) -> Shape:
+        """The extents of tiles that fit, by halving whichever axis then repeats the least work."""
+        parts = [1] * len(shape)
+
+        def extents(halved: int | None = None) -> Shape:
+            return tuple(
+                -(-n // (k * (1 + (i == halved)))) for i, (n, k) in enumerate(zip(shape, parts, strict=True))
+            )
+
+        def work(halved: int) -> tuple[float, int]:
+            return round(math.log(self.load(extents(halved)) / math.prod(extents(halved))), 2), parts[halved]
+
+        while max(now := extents(), default=1) > 1 and (
+            self.load(now) > room or math.prod(now) > most_points
+        ):
+            axis = min((i for i, n in enumerate(now) if n > 1), key=work)
+            if self.load(extents(axis)) > 0.75 * self.load(now) and math.prod(now) <= most_points:
+                break  # what is left is shared by all
+            parts[axis] *= 2
+        return extents()
+
+
+def boxes(shape: Shape, extents: Shape) -> Iterator[tuple[slice, ...]]:
+    """Last first: large values take the most nodes, and the cores finish together if those come early."""
+    sides = (
+        [slice(i, min(i + step, n)) for i in reversed(range(0, n, step))]
+        for n, step in zip(shape, extents, strict=True)
+    )
+    return itertools.product(*sides)
+
+
+def choose_method(
+    question: Question, options: Options, shapes: Shapes, rounds: tuple = (), may_share: bool = True
+) -> Method:
+    """Numbers that vary along different axes form a grid, and share their nodes if that saves work."""
+    with on_host():
+        link = jax.tree.map(_stand_in, options).link({name: np.full(1, 0.5) for name, _ in shapes})
+        effort, nodes = question.effort(link), node_count(link) if question.averages else 1
+        may_share = may_share and question.shares_nodes(link)
+        moves = may_share and link.power.constant and link.hints.break_count and not has_memoryless_kink(link)
+        stepped = moves and link.service.has_mean_error and link.law.is_exponential()
+    movers = frozenset({"m", "codewords", str(options.scheme.parameter)})
+    rows, columns = (
+        movers | {"theta", *question.row_names},
+        frozenset({"snr", "snr_db", *options.fading_names}),
+    )
+    forms = movers if link.service.has_mean_error and link.power.constant else rows
+    cost = Cost(
+        effort,
+        nodes,
+        rows,
+        columns,
+        forms,
+        columns | movers if moves else columns,
+        not link.power.constant,
+        48 if stepped else 400 if moves else 80,
+    )
+
+    batch = min(max(room() // (4 * nodes * effort.held), 1), 4096)
+    alone, shared = (
+        Method(
+            Kernel(question, flag, batch * flag, rounds), cost, shapes, bool(rounds or functions_in(options))
+        )
+        for flag in (False, True)
+    )
+    worth_sharing = (
+        may_share and math.prod(alone.shape) >= _FEWEST_SHARED and 1.5 * shared.elements < alone.elements
+    )
+    return shared if worth_sharing else alone
+
+
+def _stand_in(leaf: Any) -> np.ndarray:
+    return np.broadcast_to(0.0, np.shape(leaf))

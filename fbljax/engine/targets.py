@@ -1,0 +1,182 @@
+"""The theta, or the SNR, at which −ln Ψ reaches a target, at a given setting or the best one."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from fbljax.engine.grid import rate_of
+from fbljax.engine.link import Link
+from fbljax.engine.optima import (
+    Best,
+    at_setting,
+    best_over_grid,
+    follow_best,
+    locate_best,
+    rate_in_window,
+    unrefined,
+)
+from fbljax.engine.point import rate_at_points
+from fbljax.model.codes import Snr
+from fbljax.model.fading.base import NEPERS_PER_DB
+from fbljax.model.parameters import PARAMETERS
+from fbljax.numerics.arrays import along, by_precision, shape_of, xp
+from fbljax.numerics.elementary import LN2
+from fbljax.numerics.maxima import Peak
+from fbljax.numerics.roots import Search, as_root_of, climb_to_root
+from fbljax.numerics.special import log_expm1
+from fbljax.numerics.tables import REACH, crossing
+
+LATTICE = 112
+
+
+@jax.tree_util.register_static
+class Strictness:
+    """The unknown is ln(theta·m)."""
+
+    step, low, high = 0.22, -80.0, np.log(1e12)  # beyond that a link carries no traffic worth the name
+
+    def bend(self, link: Link) -> tuple[Array | float, float]:
+        """Where a lattice must be denser, and by how much: deep fades take over at a knee in −ln Ψ."""
+        slope = 1.0 if link.is_discrete else link.law.outline(xp.ones((), link.log_snr.dtype)).tail_slope
+        return xp.log(LN2 * xp.min(slope)), 1.7
+
+    def at(self, link: Link, s: Array) -> Link:
+        return link.with_service(theta=xp.exp(s) / link.service.m)
+
+    def start(self, link: Link, exponent: Array) -> Array:
+        """At the link's own theta if it has one, or else where R_E would be the mean gain's capacity."""
+        plenty = Snr.from_log(link.log_snr + link.fading.log_mean()).capacity + 1 / link.service.length
+        return xp.where(link.service.theta > 0, xp.log(link.service.a), xp.log(exponent / plenty))
+
+    def far(self, link: Link, start: Array) -> Array:
+        """Beyond this, −ln Ψ has nearly reached its limit."""
+        return xp.maximum(start + 2, xp.minimum(start + 8, xp.log(100 * link.service.m)))
+
+
+@jax.tree_util.register_static
+class Strength:
+    """The unknown is ln snr."""
+
+    step, low, high = 0.2, PARAMETERS["snr_db"].low * NEPERS_PER_DB, PARAMETERS["snr_db"].high * NEPERS_PER_DB
+
+    def bend(self, link: Link) -> tuple[Array | float, float]:
+        return 0.0, 0.0
+
+    def at(self, link: Link, s: Array) -> Link:
+        return replace(link, log_snr=s)
+
+    def start(self, link: Link, exponent: Array) -> Array:
+        return log_expm1(exponent / link.service.a * LN2) - link.fading.log_mean()
+
+    def far(self, link: Link, start: Array) -> Array:
+        return start + 12
+
+
+Unknown = Strictness | Strength
+
+
+class Solution(NamedTuple):
+    """`s` is NaN where no answer can be vouched for."""
+
+    s: Array
+    setting: Array
+    reached: Array
+
+
+def _surplus(link: Link, rate: Array, exponent: Array | float) -> Array:
+    return xp.log(xp.maximum(link.service.a * rate / exponent, 1e-12))
+
+
+def _surplus_at(link: Link, exponent: Array, unknown: Unknown, peak: Peak | None, s: Array) -> Array:
+    link = unknown.at(link, s)
+    return _surplus(link, rate_at_points(link) if peak is None else rate_in_window(link, peak), exponent)
+
+
+def solve_at_points(link: Link, exponent: Array, unknown: Unknown, optimise: bool) -> Solution:
+    """Newton's method. The best setting's own change does not count in the slope."""
+    frozen, level = xp.freeze((link, exponent))
+    zero = xp.zeros(shape_of(link.full(0), level), level.dtype)
+
+    def surplus(s: Array) -> tuple[Array, Array, Peak | None]:
+        trial = unknown.at(frozen, s)
+        peak = locate_best(trial, goal=level / trial.service.a) if optimise else None
+        tuned = unrefined(at_setting(frozen, peak.x) if peak else frozen)
+        value, slope = xp.slope(Partial(_surplus_at, tuned, level, unknown, None), s)
+        return value, slope, peak
+
+    blank = Peak(zero, zero, zero, zero, zero > 0) if optimise else None
+    smooth = not link.is_discrete and link.law.smooth  # a law with several modes can give several hills
+    wary = (4.0 if smooth else 0.6) * (link.power.may_starve and isinstance(unknown, Strictness))
+    high = (
+        xp.log(1e4 * frozen.service.m) if wary and link.hints.break_count else unknown.high
+    )  # starved by then
+    search = Search(zero + unknown.start(frozen, level), 3.0, unknown.low, high)
+    root, peak = climb_to_root(surplus, search, blank, wary, 1e-6 if smooth else 3e-8)
+    if link.rule.refinement > 1:  # one more step, with the finer rule
+        tuned = at_setting(frozen, peak.x) if peak else frozen
+        slope = xp.slope(Partial(_surplus_at, unrefined(tuned), level, unknown, None), root.x)[1]
+        change = _surplus_at(tuned, level, unknown, None, root.x) / slope
+        root = root._replace(x=root.x - xp.where(root.converged & (slope > 0), change, 0))
+    s = as_root_of(Partial(_surplus_at, link, exponent, unknown, peak), root.x, root.converged)
+    reached = root.converged | (root.x <= unknown.low)
+    if peak is None:
+        return Solution(s, link.service.setting, reached)
+    setting = link.hints.setting_at(follow_best(unknown.at(link, s), peak).x)
+    return Solution(xp.where(peak.certain | ~reached, s, xp.nan), setting, reached & peak.certain)
+
+
+def _tabulate(link: Link, optimise: bool, hopeful: bool = False) -> Best:
+    """With ln(−ln Ψ) in place of each rate. The rough one is the exact one wherever that is known."""
+    if optimise:
+        best = best_over_grid(link, hopeful)
+    else:
+        table = link.power.table(link)
+        rough = rate_of(table._replace(trusted=None), link.service)
+        rate = rough if table.trusted is None else xp.where(table.trusted, rough, xp.nan)
+        best = Best(rate, link.service.setting, rough, 0.0)
+    exact, rough = (_surplus(link, rate, 1.0) for rate in (best.rate, best.rough))
+    return best._replace(rate=exact, rough=xp.where(xp.isnan(exact), rough, exact))
+
+
+def solve_over_grid(link: Link, exponent: Array, unknown: Unknown, optimise: bool) -> Solution:
+    """Tabulate −ln Ψ on one lattice of the unknown, and read every target from it."""
+    frozen, level = xp.freeze(link), xp.log(exponent)
+    starts = unknown.start(frozen, xp.freeze(exponent))
+    centre, bend = unknown.bend(frozen)
+
+    def unknown_at(t: Array) -> Array:
+        return centre + t - bend * xp.arctan(t / 2.5)
+
+    ends = xp.array(
+        [
+            starts.min() - 2.0 * (not link.power.constant),
+            xp.minimum(unknown.far(frozen, starts).max(), unknown.high),
+        ]
+    )
+    low, high = xp.repeat_loop(8, lambda _, t: t + ends - unknown_at(t), ends - centre)
+    low, span = low - (REACH + 1) * unknown.step, high - low + (2 * REACH + 1) * unknown.step
+    count = xp.count(span / unknown.step, LATTICE)
+    step = xp.minimum(span / count, unknown.step)
+    lattice = unknown_at(low + step * along(np.arange(count), link.rank))
+    table, settings, guide, errors = _tabulate(unknown.at(link, lattice), optimise)
+
+    place = crossing(table, level, guide, 1e-11 + errors * 0.3 + 3e-10 * (not link.power.constant))
+    s = unknown_at(low + step * (place.row + place.offset))
+    tolerance, place_tolerance = by_precision(table, (4e-9, 1e-6), (1e-4, 1e-3))
+    a = xp.freeze(unknown.at(link, s).service.a)
+    trusted = step * place.error < tolerance * (1 + 1e-3 * a / xp.freeze(exponent))
+    if optimise:
+        settings, error = place.read(settings)
+        trusted &= error < place_tolerance * xp.minimum(xp.abs(settings) + 1e-3, 1)
+
+    def out_of_reach() -> Array:
+        limit = unknown.at(frozen, xp.full((1,) * link.rank, unknown.high, s.dtype))
+        return _tabulate(limit, optimise, hopeful=True).rough + 30 * tolerance < level
+
+    beyond = ~trusted & (place.row >= count - REACH)
+    hopeless = beyond & xp.cond(beyond.any(), lambda: out_of_reach() & beyond, lambda: beyond)
+    return Solution(xp.where(trusted, s, xp.where(hopeless, unknown.high, xp.nan)), settings, trusted)

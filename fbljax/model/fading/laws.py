@@ -1,0 +1,110 @@
+"""The built-in fading laws."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from fbljax.model.fading.base import NEPERS_PER_DB, Atoms, Continuous, Discrete, Outline
+from fbljax.model.parameters import one_of
+from fbljax.numerics.arrays import xp
+from fbljax.numerics.bessel import log_gamma_constant, log_hyp0f1
+from fbljax.numerics.elementary import LOG_SQRT_2PI
+
+
+class NoFading(Discrete):
+    """A constant gain of one: the additive white Gaussian noise channel."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def atoms(self) -> Atoms:
+        return Atoms(np.zeros(1), np.zeros(1))
+
+
+class _Gamma(Continuous):
+    smooth = True
+
+    def _order(self, like: Array) -> Array:
+        return xp.asarray(self.parameters.get("shape", 1) * self.branches, like.dtype)
+
+    def log_density_at(self, u: Array, z: Array) -> Array:
+        if not self.parameters:
+            return u - z
+        n = self._order(u)
+        return n * (u - self.log_mean() + (1 - z * (1 / self.branches))) + xp.once(log_gamma_constant(n))
+
+    def outline(self, depth: Array) -> Outline:
+        n, centre = self._order(depth), xp.asarray(self.log_mean(), depth.dtype)
+        linear, root = depth / n, xp.sqrt(2 * depth / n)
+        return Outline(centre - linear - xp.minimum(root, 1), centre + xp.log1p(linear + root), centre, n, n)
+
+
+class Rayleigh(_Gamma):
+    """Rayleigh fading: an exponential power gain of mean one in each of `branches` receive branches.
+
+    Branches fade independently and are combined by maximal ratio, so their gains add.
+    """
+
+    def __init__(self, *, branches: Any = 1) -> None:
+        super().__init__(branches=branches)
+
+    def is_exponential(self) -> bool:
+        return not self.parameters
+
+
+class Nakagami(_Gamma):
+    """Nakagami fading: a gamma power gain of mean one in each branch. `shape` = 1 is Rayleigh."""
+
+    def __init__(self, *, shape: Any, branches: Any = 1) -> None:
+        super().__init__(shape=shape, branches=branches)
+
+
+class Rician(Continuous):
+    """Rician fading, with mean power gain one in each branch.
+
+    `k` is the linear ratio of line-of-sight to scattered power and `k_db` the same in decibels: give one.
+    `k` = 0 is Rayleigh.
+    """
+
+    smooth = True
+
+    def __init__(self, *, k: Any = None, k_db: Any = None, branches: Any = 1) -> None:
+        given = {"k": k, "k_db": k_db}
+        name = one_of(**given)
+        super().__init__(**{name: given[name]}, branches=branches)
+
+    def _factor_and_order(self, like: Array) -> tuple[Array, Array]:
+        k = self.k if "k" in self.parameters else xp.exp(self.k_db * NEPERS_PER_DB)
+        return xp.asarray(k, like.dtype), xp.asarray(self.branches, like.dtype)
+
+    def log_density_at(self, u: Array, z: Array) -> Array:
+        # y = (1+k)·z is a Poisson mixture of gamma laws. Written with 0F1, it is smooth through k = 0.
+        k, n = self._factor_and_order(u)
+        y, constant = z * (1 + k), xp.once(n * (xp.log1p(k) - xp.log(n) + 1 - k) + log_gamma_constant(n))
+        return n * u - y + constant + log_hyp0f1(n, n * k * y)
+
+    def outline(self, depth: Array) -> Outline:
+        k, n = self._factor_and_order(depth)
+        mean, spread = n * (1 + k), xp.sqrt(2 * depth * n * (1 + 2 * k))
+        bulk = xp.maximum(mean - spread, xp.maximum(xp.sqrt(n * k) - xp.sqrt(depth), 0) ** 2)
+        low, high = xp.maximum(xp.log(bulk), xp.log(n) - 1 - depth / n), xp.log(mean + spread + depth)
+        return Outline(low - xp.log1p(k), high - xp.log1p(k), xp.log(n) - xp.log1p(k), n, n * (1 + k / 2))
+
+
+class LogNormal(Continuous):
+    """Shadowing: the gain in decibels is Gaussian with standard deviation `sigma_db`. Its mean is one."""
+
+    smooth = True
+
+    def __init__(self, *, sigma_db: Any) -> None:
+        super().__init__(sigma_db=sigma_db)
+
+    def log_density_at(self, u: Array, z: Array) -> Array:
+        sigma = self.sigma_db * NEPERS_PER_DB
+        return -((u / sigma + sigma / 2) ** 2) / 2 - xp.once(xp.log(sigma)) - LOG_SQRT_2PI
+
+    def outline(self, depth: Array) -> Outline:
+        sigma, deviations = self.sigma_db * NEPERS_PER_DB, xp.sqrt(2 * depth)
+        low, high = (sigma * (side * deviations - sigma / 2) for side in (-1, 1))
+        return Outline(low, high, low + sigma, xp.ones_like(low), (1 / sigma + deviations) / sigma)

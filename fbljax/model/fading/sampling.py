@@ -1,0 +1,118 @@
+"""Random gains u = ln z from a fading law, as it is or tilted.
+
+NumPy draws them: its gamma variates are exact and far cheaper than JAX's, and no law needs a compilation of
+the queue to itself. A law that is not named here is drawn through its `log_density` or its `atoms`.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from numpy.random import Generator
+from scipy.special import logsumexp
+
+from fbljax.model.fading.base import NEPERS_PER_DB, Continuous, Discrete, Fading
+from fbljax.model.fading.empirical import Empirical
+from fbljax.model.fading.laws import LogNormal, Nakagami, Rayleigh, Rician
+
+CHUNK = 2**15  # gains in one draw, and points in one table, so that each function of them compiles once
+_DEPTH = 700.0  # e-folds of density that a table spans; float64 cannot tell the rest from nothing
+_LEAST_SHARE = 1e-9  # of a table's probability is spread over all its cells, so that none is left out
+
+LogFunction = Callable[[np.ndarray], np.ndarray]
+
+_log_density = jax.jit(lambda law, u: law.log_density(u))
+_outline = jax.jit(lambda law, depth: law.outline(depth))
+
+
+@dataclass(frozen=True)
+class Table:
+    """A law close to `law`: uniform within each cell, or on the same atoms if the cells have no width."""
+
+    law: Fading
+    starts: np.ndarray
+    widths: np.ndarray
+    shares: np.ndarray
+
+    @property
+    def centres(self) -> np.ndarray:
+        return self.starts + self.widths / 2
+
+    def _cells(self, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+        cells = rng.choice(self.shares.size, CHUNK, p=self.shares)
+        return cells, self.starts[cells] + self.widths[cells] * rng.random(CHUNK)
+
+    def draw(self, rng: Generator) -> np.ndarray:
+        return self._cells(rng)[1]
+
+    def draw_weighted(self, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Gains, and ln of their exact likelihood ratio of `law` to this table."""
+        cells, u = self._cells(rng)
+        if isinstance(self.law, Discrete):
+            return u, np.asarray(self.law.atoms().log_weights)[cells] - np.log(self.shares[cells])
+        return u, np.asarray(_log_density(self.law, u)) - np.log(self.shares[cells] / self.widths[cells])
+
+
+def _shares(log_masses: np.ndarray) -> np.ndarray:
+    return np.exp(log_masses - logsumexp(log_masses))
+
+
+def tabulate(law: Fading, log_tilt: LogFunction = np.zeros_like) -> Table:
+    """The law weighted by exp(`log_tilt(u)`)."""
+    if isinstance(law, Discrete):
+        u, log_weights = map(np.asarray, law.atoms())
+        return Table(law, u, np.zeros_like(u), _shares(log_weights + log_tilt(u)))
+    assert isinstance(law, Continuous)
+    outline = _outline(law, np.float64(_DEPTH))
+    edges = np.linspace(float(outline.low), float(outline.high), CHUNK)
+    for last in (False, False, True):
+        heights, widths = np.asarray(_log_density(law, edges)) + log_tilt(edges), np.diff(edges)
+        heights = np.logaddexp(heights[1:], heights[:-1])
+        if not last:  # narrow cells where the mass is, and a quarter of them spread evenly
+            need = np.r_[0, np.cumsum(3 * _shares(heights / 3 + np.log(widths)) + widths / widths.sum())]
+            edges = np.interp(np.linspace(0, need[-1], CHUNK), need, edges)
+    shares = _shares(heights + np.log(widths)) + _LEAST_SHARE / widths.size
+    return Table(law, edges[:-1], widths, shares / shares.sum())
+
+
+def _gamma(law: Fading, rng: Generator) -> np.ndarray:
+    shape = law.parameters.get("shape", 1)
+    return rng.gamma(shape * law.branches, 1 / shape, CHUNK)
+
+
+def _rician(law: Fading, rng: Generator) -> np.ndarray:
+    """Two squared Gaussians a branch, whose means make up the line of sight."""
+    k = law.k if "k" in law.parameters else np.exp(law.k_db * NEPERS_PER_DB)
+    return rng.noncentral_chisquare(2 * law.branches, 2 * k * law.branches, CHUNK) / (2 * (1 + k))
+
+
+def _lognormal(law: Fading, rng: Generator) -> np.ndarray:
+    sigma = law.sigma_db * NEPERS_PER_DB
+    return rng.lognormal(-sigma * sigma / 2, sigma, CHUNK)
+
+
+def _resampled(law: Fading, rng: Generator) -> np.ndarray:
+    return rng.choice(law.gains, CHUNK)
+
+
+_DEFINITIONS = {Rayleigh: _gamma, Nakagami: _gamma, Rician: _rician, LogNormal: _lognormal}
+
+
+def has_samples(law: Fading) -> bool:
+    return isinstance(law, Empirical) and hasattr(law, "gains")
+
+
+def log_gains(gains: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.log(gains)
+
+
+def sampler(law: Fading) -> Callable[[Generator], np.ndarray]:
+    """A function that draws `CHUNK` independent u from a law with scalar parameters."""
+    definition = _resampled if has_samples(law) else _DEFINITIONS.get(type(law))
+    if definition is None:
+        return tabulate(law).draw
+    gains = functools.partial(definition, law)
+    return lambda rng: log_gains(gains(rng))
