@@ -7,7 +7,6 @@ cannot serve comes out as NaN, and is then computed on its own.
 
 from collections.abc import Callable
 
-import numpy as np
 from jax import Array
 
 from fbljax.engine.link import Link, Table
@@ -56,6 +55,11 @@ def least_served(peak: Array) -> Array:
     return xp.exp(peak.max() - by_precision(peak, 620, 64))
 
 
+def _least(floor: Array, peak: Array) -> Array | None:
+    """None if no value can be too small, or overflow, which saves two passes over the table."""
+    return None if xp.known((floor > least_served(peak)) & (peak.max() < 600)) else least_served(peak)
+
+
 def error_scale(gentle: Array, value: Array, service: Service) -> Array:
     """The error in a table's value that would move R_E by |R_E| + 0.001, which is the form of the promise."""
     size, a = xp.freeze((xp.abs(value), service.a))
@@ -85,7 +89,7 @@ def constant_power_table(link: Link) -> Table:
         value = error * (service.a * gain)
         value += floor
         value = value if xp.known(gentle) is False else xp.where(gentle, -gain * success, value)
-        return Table(gentle, value, least_served(peak))
+        return Table(gentle, value, _least(floor, peak))
     forms = row_forms(service, gentle)
     value = shared_nodes(link, box, peak, gentle.any()).means(lambda x: forms(Snr.from_log(x)))
     if not link.is_discrete and has_memoryless_kink(link):  # below the kink, ψ = 1
@@ -93,7 +97,7 @@ def constant_power_table(link: Link) -> Table:
         value *= xp.once(xp.exp(-z))
         floor = floor + _unless(gentle, xp.once(z * xp.exprel(-z)) * (1 - floor))
     value += floor
-    return Table(gentle, value, least_served(peak))
+    return Table(gentle, value, _least(floor, peak))
 
 
 def rate_of(table: Table, service: Service) -> Array:
@@ -102,9 +106,7 @@ def rate_of(table: Table, service: Service) -> Array:
     mild, steep = service.forms(gentle)
 
     def from_psi(value: Array) -> Array:
-        served = (xp.eager and value.min() > least and value.max() < np.inf) or (value > least) & (
-            value < xp.inf
-        )
+        served = True if least is None else (value > least) & (value < xp.inf)
         rate = xp.log_once(value)
         rate *= -1 / steep.a
         return rate if xp.known(served) else xp.where(served, rate, xp.nan)

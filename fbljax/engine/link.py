@@ -30,7 +30,7 @@ class Table(NamedTuple):
 
     gentle: Array
     value: Array
-    least: Array
+    least: Array | None
     trusted: Array | None = None
 
 

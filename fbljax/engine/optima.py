@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from fbljax.engine.grid import error_scale, rate_of
 from fbljax.engine.hints.base import Reception
 from fbljax.engine.link import Link
-from fbljax.engine.point import rate_at_points, rate_under
+from fbljax.engine.point import graded, rate_at_points, rate_under
 from fbljax.engine.power.panels import cutoff_depth
 from fbljax.model.codes import Snr
 from fbljax.model.rules import Accurate
@@ -44,11 +44,13 @@ def _is_jagged(link: Link) -> bool:
 
 
 def _terrain(link: Link, refinement: float) -> Terrain:
-    terrain = link.hints.terrain(_reception(link))
-    noise = 1e-6 * (_is_jagged(link) or (link.power.follows_setting and refinement > 1))
-    return terrain._replace(
-        low=link.full(terrain.low), scan=terrain.scan + terrain.scan // 4 * (refinement > 1), noise=noise
+    """A recheck scans at other places, and more densely unless each is dear."""
+    terrain, dear = link.hints.terrain(_reception(link)), link.power.follows_setting
+    noise = 1e-6 * (_is_jagged(link) or (dear and refinement > 1)) + 3e-8 * (
+        graded(unrefined(link)) is not None
     )
+    more = (refinement > 1) * (-1 if dear and not link.is_discrete else 1) * (terrain.scan // 4)
+    return terrain._replace(low=link.full(terrain.low), scan=terrain.scan + more, noise=noise)
 
 
 def at_setting(link: Link, t: Array) -> Link:
@@ -72,7 +74,7 @@ def unrefined(link: Link) -> Link:
 
 
 def locate_best(link: Link, objective: Objective | None = None, goal: Array | None = None) -> Peak:
-    """The peak of R_E, or of another objective, with no derivatives. A refined rule scans more densely."""
+    """The peak of R_E, or of another objective, with no derivatives."""
     link = xp.freeze(link)
     return locate_maximum(_by_setting(unrefined(link), objective), _terrain(link, link.rule.refinement), goal)
 

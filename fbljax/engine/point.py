@@ -29,7 +29,8 @@ def deepest_gain(like: Any) -> float:
     return by_precision(like, -300.0, -80.0)
 
 
-def _graded(link: Link) -> Graded | None:
+def graded(link: Link) -> Graded | None:
+    """The short rules of a long trace, if ψ has one rough spot for them to be graded towards."""
     one_spot = link.hints.break_count == 1 or (link.hints.smooth and link.service.kind.holds == "rate")
     usual = link.power.constant and link.rule.refinement == 1
     return link.fading.graded() if isinstance(link.fading, Discrete) and one_spot and usual else None
@@ -38,7 +39,7 @@ def _graded(link: Link) -> Graded | None:
 def node_count(link: Link) -> int:
     """About how many gains one mean takes. This looks at none of the link's numbers."""
     if link.is_discrete:
-        return graded.size if (graded := _graded(link)) else len(link.atoms().log_gains)
+        return rules.size if (rules := graded(link)) else len(link.atoms().log_gains)
     if link.power.function or not (link.law.smooth and link.hints.smooth):
         return 4096
     if link.is_plain and link.power.constant:
@@ -55,11 +56,9 @@ def average(f: Partial, link: Link, policy: Policy, of_power: bool = False) -> S
     """E[f(x, u)], where u = ln z and x = ln g. `f` is as rough as the link's ψ, or as the power itself."""
     frozen, frozen_policy = xp.freeze((link, policy))
     if link.is_discrete:
-        graded = _graded(link) if isinstance(policy, Constant) else None
+        rules = graded(link) if isinstance(policy, Constant) else None
         u, log_weights = (
-            graded.around(link.ranked(frozen_policy.gain_for(frozen.hints.focus())))
-            if graded
-            else link.atoms()
+            rules.around(link.ranked(frozen_policy.gain_for(frozen.hints.focus()))) if rules else link.atoms()
         )
         exponent, factor = f(policy.received(u), u)
         return weighted_sum(Scaled(exponent + log_weights, factor))

@@ -30,14 +30,14 @@ from fbljax.numerics.roots import Search, as_root_of, climb_to_root
 from fbljax.numerics.special import log_expm1
 from fbljax.numerics.tables import REACH, crossing
 
-LATTICE = 112
+LATTICE = 128
 
 
 @jax.tree_util.register_static
 class Strictness:
     """The unknown is ln(theta·m)."""
 
-    step, low, high = 0.22, -80.0, np.log(1e12)  # beyond that a link carries no traffic worth the name
+    step, low, high = 0.18, -80.0, np.log(1e12)  # beyond that a link carries no traffic worth the name
 
     def bend(self, link: Link) -> tuple[Array | float, float]:
         """Where a lattice must be denser, and by how much: deep fades take over at a knee in −ln Ψ."""
@@ -85,6 +85,7 @@ class Solution(NamedTuple):
     s: Array
     setting: Array
     reached: Array
+    guess: Array | float = np.nan  # of `s`, where a grid declines
 
 
 def _surplus(link: Link, rate: Array, exponent: Array | float) -> Array:
@@ -179,4 +180,9 @@ def solve_over_grid(link: Link, exponent: Array, unknown: Unknown, optimise: boo
 
     beyond = ~trusted & (place.row >= count - REACH)
     hopeless = beyond & xp.cond(beyond.any(), lambda: out_of_reach() & beyond, lambda: beyond)
-    return Solution(xp.where(trusted, s, xp.where(hopeless, unknown.high, xp.nan)), settings, trusted)
+    return Solution(
+        xp.where(trusted, s, xp.where(hopeless, unknown.high, xp.nan)),
+        settings,
+        trusted,
+        xp.where(hopeless, xp.nan, s),
+    )

@@ -96,11 +96,14 @@ class MostTraffic(_Target):
         solution = solver(link, exponent, Strictness(), self.optimise)
         if not self.optimise and link.service.kind.holds == "error":
             solution = solution._replace(reached=solution.reached & _clears_floor(link, exponent))
-        a = xp.exp(xp.where(solution.reached, solution.s, 0))
+        a, guess = xp.exp(xp.where(solution.reached, solution.s, 0)), xp.exp(xp.freeze(solution.guess))
+        theta = xp.where(solution.reached, a, xp.where(xp.isnan(solution.s), guess, xp.nan)) / xp.freeze(
+            values["m"]
+        )
         return (
             solution,
             xp.where(solution.reached, exponent / a, 0),
-            xp.where(solution.reached, a / values["m"], xp.nan),
+            xp.where(solution.reached, a / values["m"], theta),
         )
 
 

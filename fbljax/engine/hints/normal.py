@@ -171,7 +171,7 @@ class _VariableRate(_Smooth):
                 _graded, -4.4, top + 2, 0.22, 50 if self.break_count > 1 else 1
             )  # two kinks merge at some q
         step = 0.25 / xp.sqrt(
-            1 + 3 * xp.minimum(self.service.theta.max(), 2)
+            1 + 2.2 * xp.minimum(self.service.theta.max(), 2)
         )  # negative rates add exp(theta·q²)
         return Lattice(_widening, -0.3 - 8.5 * step, top + 8.5 * step, step)
 

@@ -29,7 +29,7 @@ _DEGREE, _BEND = 18, 0.1
 
 def _cutoffs(depth: Array, top: Array, sharpness: Array, rank: int) -> Array:
     """From below −`depth` to `top`, in steps that grow with the root of the depth."""
-    step = 0.15 / xp.maximum(xp.sqrt(sharpness) / 1.5, 1)
+    step = 0.17 / xp.maximum(xp.sqrt(sharpness) / 1.5, 1)
     first = -2 - (xp.sqrt(1 + 1.4 * depth) - 1) / 0.7 - REACH * step
     s = first + (top - first) * along(np.linspace(0, 1, xp.count((top - first) / step, CUTOFFS)), rank)
     return s - 0.35 * Snr.from_log(-2 - s).nats ** 2

@@ -78,11 +78,12 @@ def _named(question: Question, options: Options, values: Values, method: Callabl
 
 
 def _with_declined(kernel: Kernel, options: Options, values: Values, results: Results) -> Results:
-    """Redo the points that the grid's method declined, a batch at a time."""
+    """Redo the points that the grid's method declined, a batch at a time, from its guess at theta."""
     main = next(iter(results.values()))
     if xp.eager and not np.isnan(main.min()):
         return results
     declined = xp.isnan(main)
+    values = values | {name: xp.freeze(y) for name, y in results.items() if name == "theta"}
 
     def redo(state: tuple[Results, Array]) -> tuple[Results, Array]:
         results, left = state
