@@ -164,6 +164,10 @@ class _NumPy:
         if columns > max(rows, 256):
             self.product(b.swapaxes(-1, -2), a.swapaxes(-1, -2), out.swapaxes(-1, -2))
             return out
+        if 8 * inner * columns > _SMALL_PRODUCT and columns > 16:
+            for half in (slice(columns // 2), slice(columns // 2, None)):
+                self.product(a, b[..., half], out[..., half])
+            return out
         strip = max(_SMALL_PRODUCT // (inner * (columns if columns > 1 else 60)) // 8 * 8, 8)
         if whole := rows // strip * strip:
             strips = [x[..., :whole, :].reshape(*x.shape[:-2], -1, strip, x.shape[-1]) for x in (a, out)]

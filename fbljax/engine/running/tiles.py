@@ -107,7 +107,10 @@ class Method(NamedTuple):
 
     @functools.lru_cache(maxsize=256)  # noqa: B019 (a method is a small value)
     def cut(self, shape: Shape, room: float, most_points: float = math.inf) -> Shape:
-        """The extents of tiles that fit, by halving whichever axis then repeats the least work."""
+        """The extents of tiles that fit, by halving whichever axis then repeats the least work.
+
+        A tie goes to the first axis, which in a sweep is theta: close values of it need the fewest nodes.
+        """
         parts = [1] * len(shape)
 
         def extents(halved: int | None = None) -> Shape:
@@ -115,8 +118,8 @@ class Method(NamedTuple):
                 -(-n // (k * (1 + (i == halved)))) for i, (n, k) in enumerate(zip(shape, parts, strict=True))
             )
 
-        def work(halved: int) -> tuple[float, int]:
-            return round(math.log(self.load(extents(halved)) / math.prod(extents(halved))), 2), parts[halved]
+        def work(halved: int) -> float:
+            return round(math.log(self.load(extents(halved)) / math.prod(extents(halved))), 1)
 
         while max(now := extents(), default=1) > 1 and (
             self.load(now) > room or math.prod(now) > most_points
