@@ -163,3 +163,16 @@ def test_the_bound_is_tight_where_the_problem_is_convex():
     gains, link = random_link(1)
     found = fbl.optimal_power(**link, fading=fbl.Empirical(gains), eps=np.array([0.501, 0.6, 0.9]))
     assert_close(found.effective_rate, np.asarray(found.upper_bound))
+
+
+def test_a_sharp_corner_at_the_edge_of_a_window_is_not_lost():
+    """Under a huge theta the rate falls off a cliff just beyond its best eps."""
+    random = np.random.default_rng(0)
+    link = {
+        "theta": 10 ** random.uniform(0.5, 2, 300),
+        "m": 10 ** random.uniform(2, 5, 300),
+        "snr_db": random.uniform(20, 80, 300),
+    }
+    found = fbl.optimal_eps(**link)
+    near = fbl.effective_rate(**link, eps=np.geomspace(0.8, 1.25, 41)[:, None] * np.asarray(found.eps)).max(0)
+    assert found.converged.all() and np.all(near <= found.effective_rate * (1 + 1e-8))

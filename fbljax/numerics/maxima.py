@@ -60,6 +60,9 @@ def _cells(x: Array, values: Array, terrain: Terrain) -> tuple[Array, Array]:
     before, after = join(changes[1:2], changes[:-1]), join(changes[1:], changes[-2:-1])
     middle = xp.clip(changes, xp.minimum(before, after), xp.maximum(before, after))
     bound = xp.fmin(bound, xp.maximum(values[1:], values[:-1]) + 2 * middle)
+    # The outer cells have one neighbour only, so a hill there is bounded by the line from that side.
+    outer = xp.fmax(2 * values[xp.array([1, -2])] - values[xp.array([2, -3])], values[xp.array([0, -1])])
+    bound = join(xp.fmax(bound[:1], outer[:1]), bound[1:-1], xp.fmax(bound[-1:], outer[1:]))
     if terrain.ceiling:
         ceiling = terrain.ceiling(x[:-1], x[1:], values[:-1])
         bound, hides = xp.where(ceiling > -xp.inf, ceiling, bound), (ceiling > -xp.inf).any(0)
@@ -120,6 +123,7 @@ def locate_maximum(f: Function, terrain: Terrain, goal: Array | None = None) -> 
             ~active | (smooth & ~hides) | (step < by_precision(step, 1e-13, 1e-6) * (1 + xp.abs(centre)))
         )
         covered = active & (xp.abs(cells[:, 1] + cells[:, 2] / 2 - centre) < xp.abs(width))
+        covered &= xp.abs(cells[:, 2]) > 0.9 * xp.abs(width)  # finer cells know more than this window
         cells = join(xp.where(covered[:, None], -xp.inf, cells), xp.where(settled, -xp.inf, finer))
         cells = xp.once(xp.pick(cells, xp.argsort(-cells[:, :1], 0)))
         active = active & (cells[0, 0] > best[0] + margin(best[0]))

@@ -61,7 +61,7 @@ class Cost(NamedTuple):
         if not shared:
             return 4 * points * self.nodes * held
         links, rows = size(self.rows | self.columns) * thetas * snrs, size(self.forms) * settings * thetas
-        reading = points // 2 + 24 * (links * (settings > 1) + points * (thetas * snrs > 1))
+        reading = 24 * (links * (settings > 1) + points * (thetas * snrs > 1))
         if self.cutoffs:
             laws = size(self.columns - {"snr", "snr_db"})
             return rows * (1024 + 2 * CUTOFFS * laws) + 256 * CUTOFFS * laws + 16 * links * settings + reading
