@@ -125,7 +125,7 @@ class Method(NamedTuple):
             self.load(now) > room or math.prod(now) > most_points
         ):
             axis = min((i for i, n in enumerate(now) if n > 1), key=work)
-            if self.load(extents(axis)) > 0.75 * self.load(now) and math.prod(now) <= most_points:
+            if self.load(extents(axis)) > 0.87 * self.load(now) and math.prod(now) <= most_points:
                 break  # what is left is shared by all
             parts[axis] *= 2
         return extents()
