@@ -11,10 +11,11 @@ from scipy import special as scipy_special
 
 from fbljax.model.codes import Normal, Snr
 from fbljax.numerics import elementary, special
-from fbljax.numerics.arrays import contract, on_host, xp
+from fbljax.numerics.arrays import on_host, xp
 from fbljax.numerics.bessel import log_hyp0f1
 from fbljax.numerics.lattices import Trapezoid, trapezoid_step
 from fbljax.numerics.maxima import Terrain, locate_maximum
+from fbljax.numerics.products import contract
 from fbljax.numerics.roots import Search, find_root
 
 

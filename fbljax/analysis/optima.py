@@ -8,8 +8,9 @@ from jax.typing import ArrayLike
 
 from fbljax.analysis.arguments import describe, evaluate
 from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.engine.grid_optima import best_over_grid, between_kinks
 from fbljax.engine.link import Link, Options, Values
-from fbljax.engine.optima import best_at_points, best_over_grid
+from fbljax.engine.optima import best_at_points
 from fbljax.engine.running.questions import Effort, Question
 from fbljax.model.fading.base import Fading
 from fbljax.model.rules import GaussLaguerre
@@ -38,7 +39,9 @@ class Optimum(Question):
 
     def at_points(self, link: Link, values: Values) -> tuple:
         peak = best_at_points(link)
-        return peak.value, link.service.kind.value_of(link.hints.setting_at(peak.x)), peak.certain
+        setting = link.hints.setting_at(peak.x)
+        setting = between_kinks(link, setting) if link.power.sketches(link) else setting
+        return peak.value, link.service.kind.value_of(setting), peak.certain
 
     def over_grid(self, link: Link, values: Values) -> tuple:
         best = best_over_grid(link)

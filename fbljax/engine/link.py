@@ -32,6 +32,7 @@ class Table(NamedTuple):
     value: Array
     least: Array | None
     trusted: Array | None = None
+    outcomes: tuple[Array, Array] | None = None  # the mean error and success, if the values follow from them
 
 
 class Power:
@@ -52,6 +53,10 @@ class Power:
 
     def shares_nodes(self, link: "Link") -> bool:
         """Whether `table` serves such a link. This looks at none of its numbers."""
+        return False
+
+    def sketches(self, link: "Link") -> bool:
+        """Whether `table` is too rough for an answer, but shows a search where to look."""
         return False
 
     def table(self, link: "Link") -> Table:

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from fbljax.engine.link import Link
+from fbljax.model.codes import Snr
 from fbljax.model.fading.base import Discrete
-from fbljax.numerics.arrays import along, contract, stack, xp
+from fbljax.numerics.arrays import along, stack, xp
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.lattices import PANEL, Panels, Trapezoid, trapezoid_step
+from fbljax.numerics.products import Exponential
 from fbljax.numerics.quadrature import negligible_depth
 from fbljax.numerics.smoothing import Smoothed, shifted_lattice
 from fbljax.numerics.special import log_add
 
 _DEEPEST, _MOST_NODES = 700.0, 2048
+_SKETCH_SLOPE = 20.0  # by trial
 
 
 def sum_over_nodes(f: Callable[[Array], tuple], size: Array, rank: int, block: int) -> tuple:
@@ -43,17 +46,21 @@ class SharedNodes(NamedTuple):
     rank: int
     whole: Array | bool = False  # the columns that have all their probability on the nodes
     block: int = 80
+    streams: bool = False  # whether W is much larger than F, and is best never held whole
 
-    def means(self, forms: Callable[[Array], Array]) -> Array:
-        """F @ W, where `forms` gives F at some nodes. Weights that sum to exactly one keep 1 − Ψ's digits."""
+    def means(self, product: Callable[[Snr, Any], Array]) -> Array:
+        """F @ W, which `product` gives at some nodes. Weights that sum to exactly one keep 1 − Ψ's digits."""
 
         def sums(number: Array) -> tuple[Array, ...]:
             x, weights = self.at(number)
+            snr = Snr.from_log(x)
+            if isinstance(weights, Exponential) and not self.streams:
+                weights = weights.whole()
             if xp.known(self.whole) is False:
-                return (contract(forms(x), weights),)
+                return (product(snr, weights),)
             if xp.eager and weights.size < 2**15:  # then it is cheaper to scale W than the product
-                return (contract(forms(x), weights / xp.where(self.whole, weights.sum(0), 1)),)
-            return contract(forms(x), weights), weights.sum(0)
+                return (product(snr, weights / xp.where(self.whole, weights.sum(0), 1)),)
+            return product(snr, weights), weights.sum(0)
 
         total, *mass = sum_over_nodes(sums, self.size, self.rank, self.block)
         return total * (1 / xp.where(self.whole, mass[0], 1)) if mass else total
@@ -106,15 +113,16 @@ def _for_samples(link: Link, box: Link, sample: Smoothed, settled: Array, peak: 
     falling = xp.minimum(beta, sample.slope_under(xp.log(beta) + box.log_snr.max()))
     falling = xp.minimum(falling, peak - box.service.log_floor() + 5)
     slope = xp.max(xp.maximum(falling - 3.5, 3.3) + height / 3 + xp.sqrt(height))
+    slope = xp.full_like(slope, _SKETCH_SLOPE) if link.hints.break_count else slope
     whole = box.log_snr.max() + sample.high + 4 < settled
     return SharedNodes(*shifted_lattice(sample, link.log_snr, slope, settled), link.rank, whole, 96)
 
 
-def _weights(link: Link, x: Array, widths: Array) -> tuple[Array, Array]:
+def _weights(link: Link, x: Array, widths: Array) -> tuple[Array, Any]:
     x, widths, inverse = xp.once(x), xp.once(widths), xp.exp(-link.log_snr)
     if xp.eager and link.law.is_exponential():  # ln W = ln(g·width) − ln snr − g/snr, in one pass
         rows = stack([x + xp.log(widths + 1e-300), 1.0, xp.exp(x)])
-        return x, xp.exp_once(contract(rows, stack([1.0, -link.log_snr, -inverse])))
+        return x, Exponential(rows, stack([1.0, -link.log_snr, -inverse]))
     return x, widths * xp.exp_once(link.law.log_density_at(x - link.log_snr, xp.exp(x) * inverse))
 
 
@@ -156,4 +164,6 @@ def nodes_across_step(link: Link) -> SharedNodes:
     """Nodes between the two breaks of a step only, for an exponential gain."""
     order, widest = 48, 11.0  # by trial; a high order takes fewer nodes across a step
     rule = Panels.between(stack([*map(link.ranked, link.hints.breaks())]), widest, order)
-    return SharedNodes(lambda number: _weights(link, *rule.at(number)), rule.size, link.rank, block=order)
+    return SharedNodes(
+        lambda number: _weights(link, *rule.at(number)), rule.size, link.rank, False, order, True
+    )

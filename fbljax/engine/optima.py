@@ -1,28 +1,24 @@
-"""The best setting of a scheme: the global maximum of R_E over its free choice."""
+"""The best setting of a scheme, point by point: the global maximum of R_E over its free choice."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.engine.grid import error_scale, rate_of
 from fbljax.engine.hints.base import Reception
 from fbljax.engine.link import Link
 from fbljax.engine.point import graded, rate_at_points, rate_under
 from fbljax.engine.power.panels import cutoff_depth
 from fbljax.model.codes import Snr
 from fbljax.model.rules import Accurate
-from fbljax.numerics.arrays import along, by_precision, xp
+from fbljax.numerics.arrays import xp
 from fbljax.numerics.maxima import Peak, Terrain, follow_peak, locate_maximum, summit_of
-from fbljax.numerics.tables import REACH, Piece, lowest, slack, valley
 
 Objective = Callable[[Link], Array]
 
 
-def _reception(link: Link) -> Reception:
+def reception(link: Link) -> Reception:
     mean, a = link.full(link.log_snr + link.fading.log_mean()), link.service.a
     if link.is_discrete:
         top, width, diversity = link.atoms().log_gains.max(), xp.zeros(()), xp.full((), 2.0)
@@ -45,10 +41,9 @@ def _is_jagged(link: Link) -> bool:
 
 def _terrain(link: Link, refinement: float) -> Terrain:
     """A recheck scans at other places, and more densely unless each is dear."""
-    terrain, dear = link.hints.terrain(_reception(link)), link.power.follows_setting
-    noise = 1e-6 * (_is_jagged(link) or (dear and refinement > 1)) + 3e-8 * (
-        graded(unrefined(link)) is not None
-    )
+    terrain, dear = link.hints.terrain(reception(link)), link.power.follows_setting
+    noise = 1e-6 * _is_jagged(link) + 3e-8 * (graded(unrefined(link)) is not None)
+    noise = 3e-5 if dear and refinement > 1 else noise
     more = (refinement > 1) * (-1 if dear and not link.is_discrete else 1) * (terrain.scan // 4)
     return terrain._replace(low=link.full(terrain.low), scan=terrain.scan + more, noise=noise)
 
@@ -99,46 +94,3 @@ def best_at_points(link: Link, objective: Objective | None = None) -> Peak:
     if link.rule.refinement > 1 or _is_jagged(link):
         return peak._replace(value=_by_setting(link, objective)(peak.x))
     return peak
-
-
-class Best(NamedTuple):
-    """`rate` is NaN where the lattice does not settle it. `rough` is the rate at its best entry."""
-
-    rate: Array
-    setting: Array
-    rough: Array
-    error: Array | float  # of the rate, relative to it
-
-
-def best_over_grid(link: Link, hopeful: bool = False) -> Best:
-    """Ψ on a lattice of settings, which is a global scan, and then the least of its interpolant.
-
-    Ψ is an entire function of the setting, while R_E has a sharp corner. A `hopeful` rough rate is as
-    high as the lattice leaves room for, even beside a kink.
-    """
-    frozen = xp.freeze(link)
-    setting_at, low, high, step, doubt = frozen.hints.lattice(
-        _reception(frozen), link.service.clip or link.power.follows_setting
-    )
-    count = xp.count((high - low) / step + 1, link.hints.lattice_size)
-    step = xp.maximum((high - low) / (count - 1), step)
-    table = link.power.table(
-        link.with_service(setting=setting_at(low + step * along(np.arange(count), link.rank)))
-    )
-    values = xp.ascontiguousarray(table.value) if xp.eager else table.value
-    index, least = lowest(values)
-    least = xp.freeze(values - 3 * slack(-values)).min(0) if hopeful else least
-    piece = Piece.around(values, index)
-    offset, offset_error = valley(piece)
-    value, (tolerance, place) = piece(offset), by_precision(values, (5e-9, 2e-6), (1e-4, 1e-3))
-    scale = error_scale(table.gentle, value, link.service)
-    trusted = (doubt * piece.error < tolerance * scale) & (doubt * step * offset_error < place)
-    if table.trusted is not None:
-        near = xp.abs(along(np.arange(count), link.rank) - index) <= REACH
-        trusted &= (table.trusted | ~near).all(0)
-    return Best(
-        rate_of(table._replace(value=value, trusted=trusted), link.service),
-        setting_at(low + step * (index + offset)),
-        rate_of(table._replace(value=least, trusted=None), frozen.service),
-        doubt * piece.error / scale,
-    )

@@ -9,11 +9,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from fbljax.engine.grid import rate_of
+from fbljax.engine.grid_optima import NEARBY, Best, best_over_grid, between_kinks, polished
 from fbljax.engine.link import Link
 from fbljax.engine.optima import (
-    Best,
     at_setting,
-    best_over_grid,
     follow_best,
     locate_best,
     rate_in_window,
@@ -97,6 +96,13 @@ def _surplus_at(link: Link, exponent: Array, unknown: Unknown, peak: Peak | None
     return _surplus(link, rate_at_points(link) if peak is None else rate_in_window(link, peak), exponent)
 
 
+def _newton_step(link: Link, exponent: Array, unknown: Unknown, s: Array) -> Array:
+    """Infinite where −ln Ψ does not rise."""
+    value, slope = xp.slope(Partial(_surplus_at, unrefined(link), exponent, unknown, None), s)
+    value = _surplus_at(link, exponent, unknown, None, s) if link.rule.refinement > 1 else value
+    return xp.where(slope > 0, value / slope, xp.inf)
+
+
 def solve_at_points(link: Link, exponent: Array, unknown: Unknown, optimise: bool) -> Solution:
     """Newton's method. The best setting's own change does not count in the slope."""
     frozen, level = xp.freeze((link, exponent))
@@ -119,14 +125,14 @@ def solve_at_points(link: Link, exponent: Array, unknown: Unknown, optimise: boo
     root, peak = climb_to_root(surplus, search, blank, wary, 1e-6 if smooth else 3e-8)
     if link.rule.refinement > 1:  # one more step, with the finer rule
         tuned = at_setting(frozen, peak.x) if peak else frozen
-        slope = xp.slope(Partial(_surplus_at, unrefined(tuned), level, unknown, None), root.x)[1]
-        change = _surplus_at(tuned, level, unknown, None, root.x) / slope
-        root = root._replace(x=root.x - xp.where(root.converged & (slope > 0), change, 0))
+        change = _newton_step(tuned, level, unknown, root.x)
+        root = root._replace(x=root.x - xp.where(root.converged & xp.isfinite(change), change, 0))
     s = as_root_of(Partial(_surplus_at, link, exponent, unknown, peak), root.x, root.converged)
     reached = root.converged | (root.x <= unknown.low)
     if peak is None:
         return Solution(s, link.service.setting, reached)
     setting = link.hints.setting_at(follow_best(unknown.at(link, s), peak).x)
+    setting = between_kinks(unknown.at(link, s), setting) if link.power.sketches(link) else setting
     return Solution(xp.where(peak.certain | ~reached, s, xp.nan), setting, reached & peak.certain)
 
 
@@ -141,6 +147,21 @@ def _tabulate(link: Link, optimise: bool, hopeful: bool = False) -> Best:
         best = Best(rate, link.service.setting, rough, 0.0)
     exact, rough = (_surplus(link, rate, 1.0) for rate in (best.rate, best.rough))
     return best._replace(rate=exact, rough=xp.where(xp.isnan(exact), rough, exact))
+
+
+def _polished(link: Link, exponent: Array, unknown: Unknown, sketch: Solution, optimise: bool) -> Solution:
+    """A sketch's solution, made right by true rates around it."""
+    s, trusted = xp.where(sketch.reached, sketch.s, 0), sketch.reached
+    if optimise:
+        setting, shift = polished(unknown.at(link, s), xp.nan_to_num(sketch.setting), NEARBY)
+        link, trusted = link.with_service(setting=setting), trusted & (shift < 0.3)
+    change = _newton_step(xp.freeze(link), xp.freeze(exponent), unknown, xp.freeze(s))
+    trusted &= xp.abs(change) < by_precision(s, 2e-4, 1e-2)
+    s = as_root_of(
+        Partial(_surplus_at, link, exponent, unknown, None), s - xp.where(trusted, change, 0), trusted
+    )
+    setting = between_kinks(unknown.at(link, s), link.service.setting) if optimise else link.service.setting
+    return Solution(xp.where(trusted, s, xp.nan), setting, trusted)
 
 
 def solve_over_grid(link: Link, exponent: Array, unknown: Unknown, optimise: bool) -> Solution:
@@ -168,11 +189,15 @@ def solve_over_grid(link: Link, exponent: Array, unknown: Unknown, optimise: boo
     place = crossing(table, level, guide, 1e-11 + errors * 0.3 + 3e-10 * (not link.power.constant))
     s = unknown_at(low + step * (place.row + place.offset))
     tolerance, place_tolerance = by_precision(table, (4e-9, 1e-6), (1e-4, 1e-3))
+    if sketched := link.power.sketches(link):
+        tolerance, place_tolerance = 1e-3, NEARBY
     a = xp.freeze(unknown.at(link, s).service.a)
     trusted = step * place.error < tolerance * (1 + 1e-3 * a / xp.freeze(exponent))
     if optimise:
         settings, error = place.read(settings)
         trusted &= error < place_tolerance * xp.minimum(xp.abs(settings) + 1e-3, 1)
+    found = Solution(xp.where(trusted, s, xp.nan), settings, trusted)
+    found = _polished(link, exponent, unknown, found, optimise) if sketched else found
 
     def out_of_reach() -> Array:
         limit = unknown.at(frozen, xp.full((1,) * link.rank, unknown.high, s.dtype))
@@ -180,9 +205,4 @@ def solve_over_grid(link: Link, exponent: Array, unknown: Unknown, optimise: boo
 
     beyond = ~trusted & (place.row >= count - REACH)
     hopeless = beyond & xp.cond(beyond.any(), lambda: out_of_reach() & beyond, lambda: beyond)
-    return Solution(
-        xp.where(trusted, s, xp.where(hopeless, unknown.high, xp.nan)),
-        settings,
-        trusted,
-        xp.where(hopeless, xp.nan, s),
-    )
+    return found._replace(s=xp.where(hopeless, unknown.high, found.s), guess=xp.where(hopeless, xp.nan, s))

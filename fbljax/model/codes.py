@@ -53,7 +53,7 @@ class Normal:
     def _centre(self, snr: Snr, length: Array) -> Array:
         return snr.capacity + self.bonus(length) * (snr.g > 0) if self.log_term else snr.capacity
 
-    def _root_dispersion(self, snr: Snr) -> Array:
+    def root_dispersion(self, snr: Snr) -> Array:
         t = snr.g / (1 + snr.g)
         if xp.eager:
             return xp.sqrt(t * (2 - t))
@@ -62,14 +62,20 @@ class Normal:
 
     def rate(self, snr: Snr, length: Array, backoff: Array) -> Array:
         return xp.add_to(
-            self._root_dispersion(snr) * xp.once(backoff / (-LN2 * xp.sqrt(length))),
+            self.root_dispersion(snr) * xp.once(backoff / (-LN2 * xp.sqrt(length))),
             self._centre(snr, length),
         )
+
+    def rate_slope(self, snr: Snr, length: Array, backoff: Array) -> Array:
+        """The derivative of `rate` by ln g."""
+        inverse = 1 / (1 + snr.g)
+        loss = xp.sqrt(snr.g / (2 + snr.g)) * inverse * (backoff / xp.sqrt(length))
+        return (snr.g - loss) * inverse * (1 / LN2)
 
     def backoff(self, snr: Snr, length: Array, rate: Array) -> Array:
         backoff = (
             (self._centre(snr, length) - rate)
             * (LN2 * xp.sqrt(length))
-            / (self._root_dispersion(snr) + (snr.g == 0))
+            / (self.root_dispersion(snr) + (snr.g == 0))
         )
         return xp.clip(xp.where(snr.g > 0, backoff, -xp.inf), -1e6, 1e6)

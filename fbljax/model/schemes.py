@@ -24,10 +24,16 @@ class Scheme:
     def __init_subclass__(cls) -> None:
         if cls.parameter:
             SCHEMES.setdefault(cls.parameter, cls)
+        if "send" in vars(cls) and "with_slopes" not in vars(cls):  # a parent's would be of another equation
+            cls.with_slopes = Scheme.with_slopes  # type: ignore[method-assign]
 
     def send(self, snr: Snr) -> tuple[Array, Array]:
         """The rate of a codeword, and the backoff of its error probability."""
         raise NotImplementedError
+
+    def with_slopes(self, x: Array) -> tuple[tuple, tuple]:
+        """`send` at x = ln g, and its derivatives by x. A closed form is optional, and faster."""
+        return xp.slope(lambda x: self.send(Snr.from_log(x)), x)
 
     @staticmethod
     def setting_of(value: Array, /) -> Array:
@@ -46,6 +52,9 @@ class VariableRate(Scheme):
 
     def send(self, snr: Snr) -> tuple[Array, Array]:
         return self.code.rate(snr, self.length, self.setting), self.setting
+
+    def with_slopes(self, x: Array) -> tuple[tuple, tuple]:
+        return self.send(snr := Snr.from_log(x)), (self.code.rate_slope(snr, self.length, self.setting), 0.0)
 
     @staticmethod
     def setting_of(value: Array, /) -> Array:

@@ -48,12 +48,16 @@ class Service:
         return self.theta * self.length
 
     @property
+    def scheme(self) -> Scheme:
+        return self.kind(self.code, self.length, self.setting)
+
+    @property
     def has_mean_error(self) -> bool:
         """Whether Ψ depends on the fading through the mean error alone."""
         return self.kind.holds == "rate" and self.codewords is None
 
     def send(self, snr: Snr) -> tuple[Array, Array]:
-        rate, backoff = self.kind(self.code, self.length, self.setting).send(snr)
+        rate, backoff = self.scheme.send(snr)
         return xp.maximum(rate, 0) if self.clip else rate, backoff
 
     def held(self) -> tuple[Array, Array]:
@@ -101,8 +105,8 @@ class Service:
         return one + (self.codewords - 1) * whole + xp.log(self.codewords * self._mean_power(floor - whole))
 
     def log_marginal(self, x: Array) -> Array:
-        """ln of the derivative of `deficit` by x = ln g, which itself can underflow."""
-        (rate, backoff), (by_rate, by_backoff) = xp.slope(lambda x: self.send(Snr.from_log(x)), x)
+        """ln of the derivative of the unclipped `deficit` by x = ln g, which itself can underflow."""
+        (rate, backoff), (by_rate, by_backoff) = self.scheme.with_slopes(x)
         parts = []
         if self.kind.holds != "rate":
             parts += [Scaled(log_q(-backoff) - self.decay * rate, by_rate)]

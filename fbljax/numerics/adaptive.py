@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from fbljax.numerics.arrays import along, join, transform, xp
+from fbljax.numerics.arrays import along, join, xp
+from fbljax.numerics.products import transform
 from fbljax.numerics.quadrature import NOTHING, Integrand, Scaled, flat, gauss_legendre, weighted_sum
 
 _PROBES = 9  # Chebyshev points, the ends included, so that no jump can hide beside an edge

@@ -23,9 +23,10 @@ from fbljax.numerics import elementary
 
 T = TypeVar("T")
 _DIFFERENCE = 3e-4
-_SMALL_PRODUCT = (
-    2**19 + 2**18
-)  # multiplications that OpenBLAS does in the calling thread, and without packing
+# Multiplications that OpenBLAS does without first packing the matrices.
+_SMALL_PRODUCT = 2**19 + 2**18
+# NumPy copies broadcast operands unless their last axes are this long. Its default of 8,192 is much slower.
+_BUFFER = 512
 
 
 class _Jax:
@@ -66,6 +67,10 @@ class _Jax:
 
     def product(self, a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision="highest")
+
+    def join(self, arrays: tuple) -> Array:
+        rest = np.broadcast_shapes(*(x.shape[1:] for x in arrays))
+        return jnp.concatenate([jnp.broadcast_to(x, (len(x), *rest)) for x in arrays])
 
     def top(self, values: Array, count: int) -> Array:
         """The places of the `count` largest values along the first axis."""
@@ -113,6 +118,9 @@ class _NumPy:
 
     def add_to(self, temporary: Any, term: Any) -> Any:
         fits = np.size(temporary) > 4096 and np.broadcast(temporary, term).shape == temporary.shape
+        if fits and 64 * np.size(term) < temporary.size and temporary.flags.c_contiguous:
+            lengths = np.cumprod(temporary.shape[::-1])
+            term = term + np.zeros(temporary.shape[-1 - int(np.argmax(lengths >= _BUFFER)) :])  # long runs
         return np.add(temporary, term, out=temporary if fits else None)
 
     def exprel(self, x: Any) -> Any:
@@ -158,21 +166,28 @@ class _NumPy:
         return (value, slope) if type(values) is tuple else (value[0], slope[0])
 
     def product(self, a: Any, b: Any, out: Any = None) -> Any:
-        """In strips that BLAS does not share among threads of its own, which would fight with ours."""
+        """In strips that are small enough for that, which is a quarter faster."""
         (rows, inner), columns = a.shape[-2:], b.shape[-1]
         out = np.empty((*a.shape[:-1], columns)) if out is None else out
         if columns > max(rows, 256):
             self.product(b.swapaxes(-1, -2), a.swapaxes(-1, -2), out.swapaxes(-1, -2))
             return out
-        if 8 * inner * columns > _SMALL_PRODUCT and columns > 16:
-            for half in (slice(columns // 2), slice(columns // 2, None)):
-                self.product(a, b[..., half], out[..., half])
-            return out
-        strip = max(_SMALL_PRODUCT // (inner * (columns if columns > 1 else 60)) // 8 * 8, 8)
-        if whole := rows // strip * strip:
+        strip = _SMALL_PRODUCT // (inner * columns) // 8 * 8
+        if whole := (rows // strip * strip if strip > 16 and columns > 1 else 0):
             strips = [x[..., :whole, :].reshape(*x.shape[:-2], -1, strip, x.shape[-1]) for x in (a, out)]
             np.matmul(strips[0], b[..., None, :, :], out=strips[1])
-        np.matmul(a[..., whole:, :], b, out=out[..., whole:, :])
+        if whole < rows:
+            np.matmul(a[..., whole:, :], b, out=out[..., whole:, :])
+        return out
+
+    def clip(self, x: Any, low: Any, high: Any) -> Any:
+        return np.minimum(np.maximum(x, low), high)
+
+    def join(self, arrays: tuple) -> Any:
+        rest = np.broadcast(*(x[0] for x in arrays)).shape
+        out, start = np.empty((sum(map(len, arrays)), *rest), np.result_type(*arrays)), 0
+        for x in arrays:
+            out[start : (start := start + len(x))] = x
         return out
 
     def top(self, values: Any, count: int) -> Any:
@@ -186,16 +201,27 @@ class _NumPy:
         array[index] = values
         return array
 
+    def _addresses(self, table: Any, places: Any) -> tuple[Any, Any, int]:
+        """The table's memory, where the entries at `places` are in it, and the stride between entries."""
+        order = sorted(range(table.ndim), key=lambda axis: -table.strides[axis])
+        flat, start, size = table.transpose(order).ravel(), 0, table.size
+        for axis in order:
+            size //= (count := table.shape[axis])
+            if axis == 0:
+                stride = size
+            elif count > 1:
+                start = start + along(np.arange(0, count * size, size), table.ndim - 1 - axis)
+        return flat, places * np.intp(stride) + start, stride
+
     def pick(self, table: Any, places: Any) -> Any:
-        size = table[0].size
-        return np.take(table, places * size + np.arange(size).reshape(table.shape[1:]))
+        flat, addresses, _ = self._addresses(table, places)
+        return flat.take(addresses)
 
     def run(self, table: Any, first: Any, count: int) -> Any:
-        size, flat = table[0].size, table.ravel()
-        places = first.astype(np.intp) * size + np.arange(size).reshape(table.shape[1:])
-        out = np.empty((count, *places.shape))
+        flat, addresses, stride = self._addresses(table, first)
+        out = np.empty((count, *addresses.shape))
         for n in range(count):
-            flat[n * size :].take(places, out=out[n], mode="clip")
+            flat[n * stride :].take(addresses, out=out[n], mode="clip")
         return out
 
 
@@ -221,6 +247,7 @@ def on_host() -> Iterator[None]:
     xp.backend = _NUMPY
     try:
         with np.errstate(all="ignore"):
+            np.setbufsize(_BUFFER)
             yield
     finally:
         vars(xp).clear()
@@ -239,7 +266,13 @@ def by_precision(x: Any, double: T, single: T) -> T:
 
 
 def shape_of(*arrays: Any) -> tuple[int, ...]:
-    return np.broadcast_shapes(*map(np.shape, arrays))
+    return np.broadcast(*arrays).shape if xp.eager else np.broadcast_shapes(*map(np.shape, arrays))
+
+
+def within(x: Any, box: tuple[slice, ...]) -> Any:
+    """The part of `x` that broadcasts to this box of the last axes."""
+    parts = zip(box[::-1], np.shape(x)[::-1], strict=False)
+    return x[..., *[part if n > 1 else slice(None) for part, n in parts][::-1]]
 
 
 def along(vector: Any, rank: int) -> Any:
@@ -248,29 +281,10 @@ def along(vector: Any, rank: int) -> Any:
 
 
 def stack(arrays: list) -> Array:
-    return xp.stack(xp.broadcast_arrays(*arrays))
+    rank = max(map(np.ndim, arrays)) + 1
+    return join(*(xp.asarray(x).reshape((1,) * (rank - np.ndim(x)) + np.shape(x)) for x in arrays))
 
 
 def join(*arrays: Array) -> Array:
     """Concatenate along the first axis, and broadcast the others."""
-    rest = np.broadcast_shapes(*(x.shape[1:] for x in arrays))
-    return xp.concatenate([xp.broadcast_to(x, (len(x), *rest)) for x in arrays])
-
-
-def transform(matrix: np.ndarray, values: Array) -> Array:
-    """`matrix` applied along the first axis."""
-    flat = values.reshape(len(values), -1)
-    return xp.product(xp.array(matrix, values.dtype), flat).reshape(len(matrix), *values.shape[1:])
-
-
-def contract(f: Array, w: Array) -> Array:
-    """(f · w).sum(0) as a matrix product: an axis of `f` alone gives rows, and one of `w` alone columns."""
-    rank, shape = max(f.ndim, w.ndim), np.broadcast_shapes(f.shape[1:], w.shape[1:])
-    f, w = (x.reshape(len(x), *[1] * (rank - x.ndim), *x.shape[1:]) for x in (f, w))
-    batch = [i for i in range(1, rank) if f.shape[i] > 1 and w.shape[i] > 1]
-    columns = [i for i in range(1, rank) if f.shape[i] == 1 < w.shape[i]]
-    rows = [i for i in range(1, rank) if w.shape[i] == 1]
-    order, size = batch + rows + columns, math.prod(f.shape[i] for i in batch)
-    f, w = (x.transpose(0, *order).reshape(len(x), size, -1) for x in (f, w))
-    result = xp.product(f.transpose(1, 2, 0), w.transpose(1, 0, 2))
-    return result.reshape([shape[i - 1] for i in order]).transpose(np.argsort(order).tolist())
+    return xp.join(arrays)

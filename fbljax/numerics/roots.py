@@ -86,6 +86,21 @@ def locate_root(f: Partial, search: Search, tolerance: float | None = None) -> R
     return Root(xp.where(xp.isnan(fa), xp.nan, x), fa, converged)
 
 
+def secant_root(f: Partial, centre: Array, reach: float, steps: int) -> tuple[Array, Array, Array]:
+    """For a nearly linear `f`: its root near `centre` with no derivative, the last step, and the slope."""
+    f = xp.freeze(f)
+
+    def step(_: int, state: tuple) -> tuple:
+        x, before, earlier, slope = state
+        value = f(x)
+        slope = xp.where(xp.abs(x - before) > 1e-6, (value - earlier) / (x - before), slope)
+        return x - value / slope, x, value, slope
+
+    start = (centre + reach, centre - reach, f(centre - reach), centre)
+    x, before, _, slope = xp.repeat_loop(steps, step, start)
+    return x, xp.abs(x - before), slope
+
+
 class _Climb(NamedTuple):
     x: Array
     below: Array  # the bracket of the root

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from fbljax.numerics.arrays import transform, xp
+from fbljax.numerics.arrays import xp
+from fbljax.numerics.products import transform
 from fbljax.numerics.tables import lagrange_coefficients
 
 _ORDER = 16

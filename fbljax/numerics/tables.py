@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from fbljax.numerics.arrays import along, by_precision, join, transform, xp
+from fbljax.numerics.arrays import along, by_precision, join, shape_of, xp
 from fbljax.numerics.elementary import polynomial
+from fbljax.numerics.products import contract, transform
 
 REACH = 8  # lattice points on each side of the place of interest
 
@@ -25,6 +26,15 @@ def lagrange_coefficients(points: tuple[int, ...]) -> np.ndarray:
                 basis = np.convolve(basis, np.array([Fraction(-other), Fraction(1)])) / (point - other)
         columns.append(basis.astype(float))
     return np.stack(columns, axis=1)
+
+
+def _error(reach: int, odd: Array, even: Array) -> Array:
+    """The size of an interpolation series' last two terms near the middle, which bounds the next ones.
+
+    The one before the last counts too, as the last can vanish by chance.
+    """
+    size = math.prod(n + 0.5 for n in range(reach)) ** 2
+    return xp.maximum(xp.abs(even), xp.abs(odd) * (0.4 / reach)) * size
 
 
 class Piece(NamedTuple):
@@ -54,15 +64,7 @@ class Piece(NamedTuple):
 
     @property
     def error(self) -> Array:
-        """The size of the interpolation series' last terms near the middle, which bounds the next ones.
-
-        The one before the last counts too, as the last can vanish by chance.
-        """
-        reach, (odd, even) = len(self.terms) // 2, xp.freeze(self.terms[-2:])
-        return (
-            xp.maximum(xp.abs(even), xp.abs(odd) * (0.4 / reach))
-            * math.prod(n + 0.5 for n in range(reach)) ** 2
-        )
+        return _error(len(self.terms) // 2, *xp.freeze(self.terms[-2:]))
 
     def solve(self, level: Array | float, offset: Array, steps: int) -> tuple[Array, Array]:
         """Newton's method from `offset` to where the polynomial has this level; and its slope there."""
@@ -130,6 +132,12 @@ def valley(piece: Piece) -> tuple[Array, Array]:
     return slope.follow(0.0, offset), xp.where((curvature > 0) & (xp.abs(offset) < 1), error, xp.inf)
 
 
+def _sliding(stencil: np.ndarray, count: int) -> np.ndarray:
+    """The matrix that applies `stencil` at each place where it fits among `count` values."""
+    rows = count - len(stencil) + 1
+    return np.resize(np.r_[stencil, np.zeros(rows)], (rows, count))
+
+
 class Crossing(NamedTuple):
     row: Array
     offset: Array
@@ -137,8 +145,35 @@ class Crossing(NamedTuple):
 
     def read(self, table: Array) -> tuple[Array, Array]:
         """Another table at the same place, and the error of that."""
-        piece = Piece.around(table, self.row)
-        return piece(self.offset), piece.error
+        if not xp.eager or math.prod(shape_of(table[0], self.row)) < 8 * self.row.size:
+            piece = Piece.around(table, self.row)
+            return piece(self.offset), piece.error
+        # Many functions are read at each place, so its weights are spread out for a matrix product.
+        basis, count = lagrange_coefficients(tuple(range(-REACH, REACH + 1))), len(table)
+        powers = xp.cumprod(join(xp.ones_like(self.offset)[None], *[self.offset[None]] * (2 * REACH)), 0)
+        first = xp.clip(self.row - REACH, 0, count - 1 - 2 * REACH)
+        weights, starts = xp.zeros((*first.shape, count)), np.arange(first.size).reshape(first.shape) * count
+        places = starts + first + along(np.arange(2 * REACH + 1), first.ndim)
+        weights.ravel()[places] = transform(basis.T, powers)
+        errors = _error(REACH, *(transform(_sliding(row, count), table) for row in basis[-2:]))
+        error = xp.where(first == self.row - REACH, xp.pick(errors, first[None])[0], xp.nan)
+        return contract(table, xp.moveaxis(weights, -1, 0)), error
+
+
+def _nearest(table: Array, level: Array) -> Array:
+    """The index of the entry nearest to `level`, by bisection."""
+    last = len(table) - 1
+
+    def entry(index: Array) -> Array:
+        return xp.pick(table, xp.minimum(index, last)[None])[0]
+
+    def halve(_: int, state: tuple) -> tuple:
+        index, stride = state
+        return index + stride * (entry(index + stride) < level), stride // 2
+
+    start = xp.zeros(shape_of(table[0], level), np.int32), np.int32(1 << last.bit_length() - 1)
+    index = xp.repeat_loop(last.bit_length(), halve, start)[0]
+    return xp.minimum(index + (entry(index) + entry(index + 1) < 2 * level), last)
 
 
 def crossing(table: Array, level: Array, guide: Array, noise: Array | float = 0.0) -> Crossing:
@@ -146,8 +181,7 @@ def crossing(table: Array, level: Array, guide: Array, noise: Array | float = 0.
 
     `noise` is the error of the table's own entries, which counts for much where a function is nearly level.
     """
-    middles = xp.freeze(guide[1:] + guide[:-1]) / 2
-    index = (middles < level).sum(0, dtype=np.int16).astype(np.int32)
+    index = _nearest(*xp.freeze((guide, level)))
     piece = Piece.around(table, index)
     rough = Piece(piece.terms[:6]).solve(level, xp.zeros(index.shape, table.dtype), 3)[0]
     offset, slope = piece.solve(level, rough, 1)

@@ -1,21 +1,48 @@
 """Running jobs on this machine's cores."""
 
 import collections
+import itertools
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager
-from threading import Event
+from contextlib import closing, contextmanager, suppress
+from threading import Event, Lock
 from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
 _MOST_THREADS = 16
-_IDLE: dict[tuple[int, int], list[ThreadPoolExecutor]] = {}
+_IDLE: dict[tuple, list[ThreadPoolExecutor]] = {}
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _LoneBlas:
+    """While any thread is inside, BLAS starts none of its own, which would fight with ours for the cores."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = Lock(), 0
+        self._libraries: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._libraries = self._libraries or ThreadpoolController().select(user_api="blas")
+                self._limit = self._libraries.limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+lone_blas = _LoneBlas()
 
 
 def bounded_map(submit: Callable[[Any], Any], jobs: Iterable, most: int) -> Generator:
@@ -33,18 +60,29 @@ def bounded_map(submit: Callable[[Any], Any], jobs: Iterable, most: int) -> Gene
             future.cancel()
 
 
+def _shares(threads: int) -> tuple[tuple[int, ...], ...]:
+    """The usable cores, dealt out among the threads."""
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    return tuple(tuple(cores[i::threads]) for i in range(threads)) if len(cores) >= threads else ()
+
+
+def _take_share(left: list[tuple[int, ...]]) -> None:
+    with suppress(OSError, IndexError):
+        os.sched_setaffinity(0, left.pop())
+
+
 @contextmanager
-def _pool(threads: int, stop: Event | None = None) -> Iterator[ThreadPoolExecutor]:
+def _pool(threads: int, stop: Event | None = None, shares: tuple = ()) -> Iterator[ThreadPoolExecutor]:
     """A pool for the caller alone, who must have collected every result on leaving.
 
     It is kept for the next caller, as starting threads costs a tenth of a quick sweep. After an error, jobs
     that have not begun are dropped. Ctrl-C does not wait for those that have.
     """
-    idle = _IDLE.setdefault((os.getpid(), threads), [])  # threads do not survive a fork
+    idle = _IDLE.setdefault((os.getpid(), threads, shares), [])  # threads do not survive a fork
     try:
         pool = idle.pop()
     except IndexError:
-        pool = ThreadPoolExecutor(threads, "fbljax")
+        pool = ThreadPoolExecutor(threads, "fbljax", _take_share, (list(shares),))
     try:
         yield pool
     except BaseException as error:
@@ -63,9 +101,17 @@ def run_jobs(
     The calling thread only waits and receives, so it answers Ctrl-C at once, which it could not do inside
     the compiler. `stop` is set after an error, for long jobs to watch. `spare` threads cover jobs that
     also wait.
+
+    With no spare ones, each thread keeps to cores of its own. In a virtual machine Linux would otherwise run
+    threads that wake each other, as Python's do, on one core. Such jobs must start no threads themselves.
     """
-    threads = min(usable_cores() + spare, _MOST_THREADS)
-    with _pool(threads, stop) as pool, closing(bounded_map(pool.submit, jobs, 4 * threads)) as results:
+    jobs = iter(jobs)
+    first = list(itertools.islice(jobs, min(usable_cores() + spare, _MOST_THREADS)))
+    threads, jobs = max(len(first), 1), itertools.chain(first, jobs)
+    with (
+        _pool(threads, stop, () if spare else _shares(threads)) as pool,
+        closing(bounded_map(pool.submit, jobs, 4 * threads)) as results,
+    ):
         for result in results:
             receive(result)
 

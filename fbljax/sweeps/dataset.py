@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import psutil
 import xarray as xr
 
@@ -59,9 +60,18 @@ def coordinates(spec: Spec) -> dict[str, tuple]:
     return {name: ((name,) * x.ndim, x, attributes(name)) for name, x in (spec.numbers | options).items()}
 
 
+def _variable(dims: tuple[str, ...], values: Any, attrs: dict) -> xr.Variable:
+    """Given a plain array, xarray imports Dask to check its type, which takes longer than most sweeps."""
+    return xr.Variable(dims, values, attrs, fastpath=isinstance(values, np.ndarray))
+
+
 def assemble(spec: Spec, dims: tuple[str, ...], results: dict[str, np.ndarray], attrs: dict) -> xr.Dataset:
     """The Dataset, with its dimensions in the documented order. No result is copied."""
     order = tuple(spec.sizes)
     axes = [dims.index(name) for name in order]
-    variables = {name: (order, array.transpose(axes), attributes(name)) for name, array in results.items()}
-    return xr.Dataset(variables, coordinates(spec), attrs)
+    variables = {name: _variable(order, x.transpose(axes), attributes(name)) for name, x in results.items()}
+    coords = {
+        name: _variable(axis, pd.Index(x) if axis and x.dtype.kind in "fi" else x, labels)
+        for name, (axis, x, labels) in coordinates(spec).items()
+    }
+    return xr.Dataset(variables, coords, attrs)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from fbljax.engine.link import Options
-from fbljax.engine.running.broadcast import for_host, host_tile, within
+from fbljax.engine.running.broadcast import host_jobs, in_box, in_numpy
 from fbljax.engine.running.tiles import Method, boxes, room
 from fbljax.numerics.threads import run_jobs
 from fbljax.sweeps.devices import Arrays, compute_tiles
@@ -25,22 +25,20 @@ _BATCH = 12
 
 def compute_points(method: Method, options: Options, values: Arrays) -> Arrays:
     """Results in float64 at a few unrelated points."""
+    if not (method.needs_jax or method.work > 1):
+        return in_numpy(method, options, values)
     names, size = method.kernel.question.results(options), values["m"].size
-    if method.needs_jax or method.work > 1:
-        picks = np.minimum(np.arange(-(-size // _BATCH) * _BATCH), size - 1).reshape(-1, _BATCH)
-        tiles = ({name: x[pick] for name, x in values.items()} for pick in picks)
-        parts = [compute_tiles(options, [tile], method.kernel, names, np.dtype(float))[0] for tile in tiles]
-    else:
-        cut = sorted(boxes(method.shape, method.cut(method.shape, 8 * room())), key=lambda box: box[0].start)
-        parts = [host_tile(method.kernel, for_host(options), within(values, box)) for box in cut]
+    picks = np.minimum(np.arange(-(-size // _BATCH) * _BATCH), size - 1).reshape(-1, _BATCH)
+    tiles = ({name: x[pick] for name, x in values.items()} for pick in picks)
+    parts = [compute_tiles(options, [tile], method.kernel, names, np.dtype(float))[0] for tile in tiles]
     return {name: np.concatenate([part[name] for part in parts])[:size] for name in names}
 
 
 def _tally(results: Arrays, main: str) -> Tally:
     tally, least = Tally(points=results[main].size), _NEGATIVE[results[main].itemsize]
-    if not (lowest := results[main].min()) >= least:
-        tally["negative"] = int(np.count_nonzero(results[main] < least))
-        tally["undefined"] = int(np.count_nonzero(np.isnan(results[main]))) if np.isnan(lowest) else 0
+    if unusual := tally["points"] - int(np.count_nonzero(results[main] >= least)):
+        tally["undefined"] = int(np.count_nonzero(np.isnan(results[main])))
+        tally["negative"] = unusual - tally["undefined"]
     if "converged" in results:
         tally["unconverged"] = tally["points"] - int(np.count_nonzero(results["converged"]))
     return tally
@@ -56,8 +54,7 @@ def tile_jobs(plan: Plan, chunk: Chunk, out: Arrays) -> Iterator[Callable[[], Ta
     spec, method, values = plan.spec, plan.methods[chunk.variant], plan.values(chunk)
     options, names = spec.variants[chunk.variant].options, spec.task.results
     shape = np.broadcast_shapes(*(x.shape for x in values.values()))
-    extents, out = method.cut(shape, room()), {name: array.reshape(shape) for name, array in out.items()}
-    tiles = boxes(shape, extents)
+    out = {name: array.reshape(shape) for name, array in out.items()}
 
     def keep(box: tuple[slice, ...], results: Arrays) -> Tally:
         inside = tuple(slice(part.stop - part.start) for part in box)
@@ -66,19 +63,17 @@ def tile_jobs(plan: Plan, chunk: Chunk, out: Arrays) -> Iterator[Callable[[], Ta
         return _tally({name: array[box] for name, array in out.items()}, spec.task.main)
 
     if not is_compiled(method):
-        options = for_host(options)
-        yield from (
-            partial(lambda box: keep(box, host_tile(method.kernel, options, within(values, box))), box)
-            for box in tiles
-        )
+        yield from host_jobs(method, options, values, keep)
         return
 
+    extents = method.cut(shape, room())
+    tiles = boxes(shape, extents)
     axes = tuple((name, tuple(n > 1 for n in lengths)) for name, lengths in method.shapes)
     roomy = padded_shape((jax.tree.structure(options), method.kernel, axes, spec.dtype), method, extents)
     devices = jax.local_device_count() if extents != shape else 1
 
     def run(group: list[tuple[slice, ...]]) -> Tally:
-        inputs = [padded(within(values, box), method, roomy) for box in group]
+        inputs = [padded(in_box(values, box), method, roomy) for box in group]
         results = compute_tiles(options, inputs, method.kernel, tuple(names.values()), spec.dtype, devices)
         return sum(map(keep, group, results), Tally())
 

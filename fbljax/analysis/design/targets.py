@@ -48,6 +48,7 @@ def _clears_floor(link: Link, exponent: Array) -> Array:
 class _Target(Question):
     optimise: bool
 
+    searches: ClassVar[bool] = True
     main: ClassVar[str]
 
     def results(self, options: Options) -> tuple[str, ...]:

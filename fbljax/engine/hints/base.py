@@ -12,6 +12,7 @@ from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, xp
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.maxima import Terrain
+from fbljax.numerics.products import Exponential
 from fbljax.numerics.roots import Search
 
 
@@ -49,6 +50,14 @@ class Hints:
     def is_gaussian(self) -> bool:
         """Whether the excess, above any kink, is nearly a Gaussian in sqrt(ln(1 + g)) around `crest`."""
         return False
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether above any kink ln(excess) is a sum of a few products, of a function of g and a constant."""
+        return False
+
+    def separated(self, snr: Snr) -> Exponential:
+        raise NotImplementedError
 
     def _survey(self) -> Array:
         service = self.service
@@ -110,6 +119,9 @@ class Hints:
         """Where the best `setting_at` lies."""
         return Terrain(xp.full_like(x.mean, -15), xp.full_like(x.mean, 15), 192)
 
-    def lattice(self, x: Reception, clipped: bool) -> Lattice:
-        """For all the links at once. If `clipped`, no negative rate is ever sent."""
+    def lattice(self, x: Reception, clipped: bool, errors_only: bool) -> Lattice:
+        """For all the links at once.
+
+        If `clipped`, no negative rate is ever sent. With `errors_only`, only the mean error is interpolated.
+        """
         return Lattice(self.setting_at, -15.0, 15.0, 0.15)

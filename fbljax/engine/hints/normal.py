@@ -1,6 +1,7 @@
 """Hints for the built-in schemes under the normal approximation."""
 
 import itertools
+from dataclasses import replace
 
 from jax import Array
 from jax.tree_util import Partial
@@ -9,9 +10,10 @@ from fbljax.engine.hints.base import Hints, Lattice, Reception
 from fbljax.model.codes import Normal, Snr
 from fbljax.model.schemes import FixedRate, Ideal, VariableRate
 from fbljax.model.service import Service
-from fbljax.numerics.arrays import by_precision, shape_of, xp
+from fbljax.numerics.arrays import along, by_precision, shape_of, stack, xp
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.maxima import Terrain
+from fbljax.numerics.products import Exponential
 from fbljax.numerics.roots import Search, as_root_of, find_root
 from fbljax.numerics.special import log_expm1, log_q
 
@@ -24,6 +26,17 @@ class _Smooth(Hints):
     @property
     def bonus(self) -> Array:
         return self.service.code.bonus(self.service.length)
+
+    @property
+    def is_separable(self) -> bool:
+        return self.service.codewords is None and self.service.kind.holds == "error"
+
+    def separated(self, snr: Snr) -> Exponential:
+        """The rate is linear in ln(1 + g), sqrt(V) and whether g > 0, so four probes serve for all g."""
+        service = replace(self.service, clip=False)
+        rank, on, root = snr.g.ndim - 1, 1.0 * (snr.g > 0), service.code.root_dispersion(snr)
+        probes = Snr(along([0, 1e-300, 1e-300, 1e300], rank), along([0.0, 0, 1, 0], rank))
+        return Exponential(stack([1 - on, on - snr.nats - root, snr.nats, root]), service.log_excess(probes))
 
     def log_peak(self) -> Array:
         return xp.zeros_like(self.service.a)
@@ -148,8 +161,9 @@ class _VariableRate(_Smooth):
             self.service,
             xp.maximum(self._worst() + 0.5, by_precision(self.service.m, -50.0, -25.0)),
         )
-        start = self._beyond(0 * service.m, xp.maximum(service.setting, 0))
-        return Search(xp.broadcast_to(start, shape_of(start, service.theta)), 0.3, low, 1e3)
+        backoff, beta = xp.maximum(service.setting, 0), 1 + service.decay / LN2
+        nats = 1 / ((beta * xp.sqrt(service.length) / (1.4 * backoff + 1e-40)) ** (2 / 3) + beta / 6)
+        return Search(self._beyond(nats / LN2, backoff), 0.3, low, 1e3)
 
     def setting_at(self, t: Array) -> Array:
         return 4 * xp.sinh(t / 4)
@@ -161,7 +175,7 @@ class _VariableRate(_Smooth):
         most = most if self.service.code.log_term else xp.minimum(most, xp.sqrt(self.service.length) * nats)
         return Terrain(xp.full_like(x.mean, -1.5), 4 * xp.arcsinh((7 + most) / 4), 32)
 
-    def lattice(self, x: Reception, clipped: bool) -> Lattice:
+    def lattice(self, x: Reception, clipped: bool, errors_only: bool) -> Lattice:
         a, m, capacity = self.service.a, self.service.m, Snr.from_log(x.mean).capacity
         square = 2 * (x.depth + xp.log1p(capacity * xp.sqrt(m) / (1 + a * capacity))).max() + 2
         square = xp.minimum(square, 160)
@@ -220,9 +234,10 @@ class _FixedRate(_Smooth):
 
         return Terrain(xp.minimum(self._guess(x) - 7, -9), xp.maximum(x.top, 1) + 1, 40, ceiling)
 
-    def lattice(self, x: Reception, clipped: bool) -> Lattice:
+    def lattice(self, x: Reception, clipped: bool, errors_only: bool) -> Lattice:
         top = xp.maximum(x.top, log_expm1(2 / xp.sqrt(self.service.length)) - 1.5)
         step = 1 / (5.5 + xp.minimum(x.depth.max(), 30))  # the floor is exp(−depth·eᵗ)
+        step = xp.clip(0.19 * x.width.min(), 1 / 36, 0.15) if errors_only else step
         return Lattice(
             self.setting_at, self._guess(x).min() - 1.5 - 8.5 * step, top.max() - 1 + 8.5 * step, step
         )

@@ -71,6 +71,9 @@ class ConstantPower(Power):
     def shares_nodes(self, link: Link) -> bool:
         return grid.shares_nodes(link)
 
+    def sketches(self, link: Link) -> bool:
+        return grid.sketches(link)
+
     def table(self, link: Link) -> Table:
         return grid.constant_power_table(link)
 
@@ -96,7 +99,9 @@ class TangZhangPower(Power):
 
 def _surplus(service: Service, x: Array) -> Array:
     """It turns positive where deficit/g is largest: no block is worth sending with less."""
-    return service.deficit(Snr.from_log(x)) - xp.exp(service.log_marginal(x))
+    most = by_precision(x, 300, 35)  # the deficit of a negative rate can be −inf
+    inverse = xp.exp(xp.clip(-service.log_marginal(x), -most, most))
+    return xp.arcsinh(service.deficit(Snr.from_log(x)) * inverse - 1)  # nearly linear, so quick to solve
 
 
 def _with_marginal_atom(link: Link, policy: Optimal) -> Optimal:
@@ -140,9 +145,7 @@ class OptimalPower(Power):
         start = xp.broadcast_to(
             search.start, shape_of(search.start, service.a, service.length, service.setting)
         )
-        tangent = find_root(
-            Partial(_surplus, service), search._replace(start=start), by_precision(zero, 1e-8, 1e-6)
-        )
+        tangent = find_root(Partial(_surplus, service), search._replace(start=start), 3e-6)
         return Optimal(zero, service, tangent.x, zero, zero - xp.inf)
 
     def priced(self, link: Link) -> tuple[Optimal, Array]:

@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.engine.grid import error_scale, gentle_rows, least_served, row_floors, row_forms
+from fbljax.engine.grid import error_scale, gentle_rows, least_served, row_floors, row_means
 from fbljax.engine.link import Link, Table
 from fbljax.engine.nodes import corners, sum_over_nodes
 from fbljax.engine.power.panels import cutoff_depth, mass_below
 from fbljax.model.codes import Snr
 from fbljax.model.policies import Optimal, Threshold
-from fbljax.numerics.arrays import along, by_precision, contract, transform, xp
+from fbljax.numerics.arrays import along, by_precision, xp
 from fbljax.numerics.lattices import Trapezoid, trapezoid_step
+from fbljax.numerics.products import contract, transform
 from fbljax.numerics.quadrature import negligible_depth
 from fbljax.numerics.roots import as_root_of
 from fbljax.numerics.tables import REACH, crossing
@@ -76,8 +77,8 @@ def threshold_table(link: Link, policy: Threshold) -> Table:
     step = trapezoid_step(bulk.sharpness.max() + 1 + xp.sqrt(peak.max()))
     rule = Trapezoid.over(-knee - negligible, -knee, highest, step)
     received, fits = _shape(policy, highest + 1, rank)
-    gentle, silent = gentle_rows(service), xp.zeros((), cutoffs.dtype)
-    forms, floor = row_forms(service, gentle), row_floors(service, gentle)
+    gentle, silent = gentle_rows(service), xp.zeros((1,) * (rank + 2), cutoffs.dtype)
+    floor = row_floors(service, gentle)
 
     def sums(number: Array) -> tuple[Array, Array, Array]:
         x, widths = rule.at(number)
@@ -85,13 +86,13 @@ def threshold_table(link: Link, policy: Threshold) -> Table:
         snr, u = received(heights), cutoffs + heights
         density, widths = link.law.log_density(u), widths * xp.exp(x - heights)
         weights = widths * xp.exp(density)
-        return contract(snr.g, widths * xp.exp(density - u)), contract(forms(snr), weights), weights.sum(0)
+        mean = row_means(service, gentle, snr, weights)
+        return contract(snr.g, widths * xp.exp(density - u)), mean, weights.sum(0)
 
-    (spend, mean, mass), below = (
-        sum_over_nodes(sums, rule.size, rank + 1, 128),
-        mass_below(link.law, cutoffs).value(),
-    )
-    thrift, mean = -xp.log(spend), (mean + below * forms(Snr(silent, silent))) / (mass + below)
+    spend, mean, mass = sum_over_nodes(sums, rule.size, rank + 1, 128)
+    below = mass_below(link.law, cutoffs).value()
+    mean = (mean + row_means(service, gentle, Snr(silent, silent), below[None])) / (mass + below)
+    thrift = -xp.log(spend)
 
     place = crossing(thrift, -link.log_snr, thrift)
     value, error = place.read(xp.where(gentle, mean, xp.log(xp.where(gentle, 1, xp.maximum(mean, 1e-300)))))

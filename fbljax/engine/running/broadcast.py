@@ -3,8 +3,8 @@
 import collections
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,10 @@ from fbljax.engine.link import Options, Values
 from fbljax.engine.running import cache
 from fbljax.engine.running.questions import FLAGS, Kernel, Question, Results, answer_tile, result_names
 from fbljax.engine.running.tiles import Method, Shape, boxes, choose_method, room
-from fbljax.numerics.arrays import on_host
-from fbljax.numerics.threads import run_jobs
+from fbljax.numerics.arrays import on_host, within
+from fbljax.numerics.threads import lone_blas, run_jobs
 
+T = TypeVar("T")
 _SPENT: dict[Any, float] = collections.defaultdict(float)  # in NumPy, by kernel and shapes
 
 
@@ -28,38 +29,44 @@ def _keep_freed_memory() -> None:
     np.empty(2**25 - 2**16, np.uint8)
 
 
-def within(values: dict[str, Any], box: tuple[slice, ...]) -> dict[str, Any]:
-    return {
-        name: x[tuple(part if n > 1 else slice(None) for part, n in zip(box, x.shape, strict=True))]
-        for name, x in values.items()
-    }
+def in_box(values: Values, box: tuple[slice, ...]) -> Values:
+    return {name: within(x, box) for name, x in values.items()}
 
 
-def host_tile(kernel: Kernel, options: Options, values: dict[str, Any]) -> Results:
-    """`options` and `values` hold NumPy arrays of float64."""
+def _host_tile(kernel: Kernel, options: Options, values: Values) -> Results:
     _keep_freed_memory()
-    with on_host():
+    with lone_blas, on_host():
         return answer_tile(kernel, options, values)
 
 
 def for_host(options: Options) -> Options:
+    import scipy.special  # noqa: F401 (its BLAS counts the cores of the thread that loads it)
+
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), options)
 
 
-def _in_numpy(method: Method, options: Options, values: dict[str, Any]) -> Results:
-    shape, dtype, options = method.shape, values["m"].dtype, for_host(options)
-    values = {name: np.asarray(x, float) for name, x in values.items()}
-    out = {
-        name: np.empty(shape, bool if name in FLAGS else dtype)
-        for name in method.kernel.question.results(options)
-    }
+def host_jobs(
+    method: Method, options: Options, values: Values, keep: Callable[[tuple[slice, ...], Results], T]
+) -> Iterator[Callable[[], T]]:
+    """Each computes a tile of these float64 values in NumPy, and gives `keep` its box and its results."""
+    shape, options = np.broadcast_shapes(*(x.shape for x in values.values())), for_host(options)
 
-    def fill(box: tuple[slice, ...]) -> None:
-        for name, y in host_tile(method.kernel, options, within(values, box)).items():
-            with np.errstate(over="ignore"):
+    def job(box: tuple[slice, ...]) -> T:
+        return keep(box, _host_tile(method.kernel, options, in_box(values, box)))
+
+    return (functools.partial(job, box) for box in boxes(shape, method.host_cut(shape)))
+
+
+def in_numpy(method: Method, options: Options, values: Values) -> Results:
+    names, dtype = method.kernel.question.results(options), values["m"].dtype
+    out = {name: np.empty(method.shape, bool if name in FLAGS else dtype) for name in names}
+
+    def keep(box: tuple[slice, ...], results: Results) -> None:
+        with np.errstate(over="ignore"):
+            for name, y in results.items():
                 out[name][box] = y
 
-    jobs = [functools.partial(fill, box) for box in boxes(shape, method.cut(shape, room()))]
+    jobs = [*host_jobs(method, options, {name: np.asarray(x, float) for name, x in values.items()}, keep)]
     run_jobs(jobs, id) if len(jobs) > 1 else jobs[0]()
     return out
 
@@ -110,7 +117,7 @@ def compute(question: Question, options: Options, values: dict[str, Any], rounds
         key = (method, jax.tree.structure(options))
         _SPENT[key] += method.work
         if _SPENT[key] < 1:
-            return _in_numpy(method, options, values)
+            return in_numpy(method, options, values)
     dtype = values["m"].dtype
     with jax.enable_x64(dtype == np.float64):
         extents = method.cut(shape, room())

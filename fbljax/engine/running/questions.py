@@ -32,6 +32,7 @@ class Question:
     """Each result at a point depends on one element of each number."""
 
     averages: ClassVar[bool] = True  # False if it takes no mean over the fading
+    searches: ClassVar[bool] = False  # True if `over_grid` can start from a sketch
     row_names: ClassVar[tuple[str, ...]] = ()  # numbers that make theta
 
     def results(self, options: Options) -> tuple[str, ...]:
@@ -46,7 +47,8 @@ class Question:
 
     def shares_nodes(self, link: Link) -> bool:
         """Whether `over_grid` serves such a link. This looks at none of its numbers."""
-        return type(self).over_grid is not Question.over_grid and link.power.shares_nodes(link)
+        serves = link.power.shares_nodes(link) or (self.searches and link.power.sketches(link))
+        return serves and type(self).over_grid is not Question.over_grid
 
     def over_grid(self, link: Link, values: Values) -> tuple:
         raise NotImplementedError

@@ -49,6 +49,8 @@ class Cost(NamedTuple):
     weights: frozenset[str]  # of W
     cutoffs: bool
     shared_nodes: int
+    streamed: bool  # whether NumPy never holds the larger of F and W whole
+    sketched: bool  # then each point is also polished on its own
 
     def load(self, shared: bool, shapes: Shapes, extents: Shape) -> int:
         """About how many elements a tile of these extents holds."""
@@ -62,6 +64,7 @@ class Cost(NamedTuple):
             return 4 * points * self.nodes * held
         links, rows = size(self.rows | self.columns) * thetas * snrs, size(self.forms) * settings * thetas
         reading = 24 * (links * (settings > 1) + points * (thetas * snrs > 1))
+        reading += 6 * points * self.nodes * self.sketched
         if self.cutoffs:
             laws = size(self.columns - {"snr", "snr_db"})
             return rows * (1024 + 2 * CUTOFFS * laws) + 256 * CUTOFFS * laws + 16 * links * settings + reading
@@ -104,6 +107,11 @@ class Method(NamedTuple):
     @property
     def must_compile(self) -> bool:
         return self.needs_jax or device_memory() is not None
+
+    def host_cut(self, shape: Shape) -> Shape:
+        """A tile costs NumPy milliseconds to plan, so they are as few as memory and the cores allow."""
+        most = room() * (4 if self.kernel.shared and self.cost.streamed else 1)
+        return self.cut(shape, min(max(self.load(shape) / 3.3, room()), most))
 
     @functools.lru_cache(maxsize=256)  # noqa: B019 (a method is a small value)
     def cut(self, shape: Shape, room: float, most_points: float = math.inf) -> Shape:
@@ -148,7 +156,10 @@ def choose_method(
         link = jax.tree.map(_stand_in, options).link({name: np.full(1, 0.5) for name, _ in shapes})
         effort, nodes = question.effort(link), node_count(link) if question.averages else 1
         may_share = may_share and question.shares_nodes(link)
-        moves = may_share and link.power.constant and link.hints.break_count and not has_memoryless_kink(link)
+        sketched = link.power.sketches(link)
+        kinked = may_share and link.power.constant and link.hints.break_count and not sketched
+        moves = kinked and not has_memoryless_kink(link)
+        separable = may_share and link.power.constant and link.hints.is_separable and not sketched
         stepped = moves and link.service.has_mean_error and link.law.is_exponential()
     movers = frozenset({"m", "codewords", str(options.scheme.parameter)})
     rows, columns = (
@@ -164,7 +175,9 @@ def choose_method(
         forms,
         columns | movers if moves else columns,
         not link.power.constant,
-        48 if stepped else 400 if moves else 80,
+        48 if stepped else 400 if moves or sketched else 80,
+        bool(stepped or (separable and not moves)),
+        sketched,
     )
 
     batch = min(max(room() // (4 * nodes * effort.held), 1), 4096)

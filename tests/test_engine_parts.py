@@ -1,0 +1,89 @@
+"""The engine's shortcuts against the plain forms that they stand for."""
+
+import os
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from threadpoolctl import threadpool_info
+
+import fbljax as fbl
+from fbljax.engine.running import tiles
+from fbljax.model.codes import Normal
+from fbljax.model.schemes import Scheme, VariableRate
+from fbljax.numerics.arrays import on_host
+from fbljax.numerics.products import Exponential, contract
+from fbljax.numerics.threads import run_jobs
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*deepest fades")
+
+
+@pytest.mark.parametrize(
+    ("nodes", "points", "weights"),
+    [
+        ((1, 1), (3000, 1), (1, 7)),
+        ((5, 1), (5, 9), (5, 1)),
+        ((1, 1), (1, 1), (4, 2)),
+        ((1, 3), (6, 1), (1, 3)),
+    ],
+)
+def test_an_exponential_in_strips_is_the_whole_product(nodes, points, weights):
+    random = np.random.default_rng(0)
+    a, b = random.normal(size=(3, 60, *nodes)), random.normal(size=(3, *points))
+    w = random.random((60, *weights))
+    exact = (np.exp((a * b[:, None]).sum(0)) * w).sum(0)
+    with on_host():
+        for pair in ((Exponential(a, b), w), (w, Exponential(a, b))):
+            np.testing.assert_allclose(contract(*pair), exact, 1e-12)
+
+
+def test_the_closed_slope_of_a_rate_is_its_derivative():
+    scheme, x = VariableRate(Normal(True), 150.0, 2.5), np.linspace(-20, 20, 41)
+    np.testing.assert_allclose(scheme.with_slopes(x)[1][0], Scheme.with_slopes(scheme, x)[1][0], 1e-9)
+
+
+def test_a_sweep_leaves_the_callers_threads_and_cores_as_they_were():
+    def state():
+        cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+        return cores, [library["num_threads"] for library in threadpool_info()]
+
+    grid = {"theta": np.geomspace(1e-3, 1, 50), "m": np.arange(100, 200), "snr_db": np.arange(30), "eps": 0.4}
+    fbl.sweep(**grid)
+    before = state()
+    fbl.sweep(**grid)
+    with pytest.raises(ZeroDivisionError):
+        run_jobs([lambda: 1 / 0] * 3, id)
+    assert state() == before
+
+
+def long_trace(name):
+    random = np.random.default_rng(1)
+    gains = random.exponential(size=10_000 if name == "short" else 60_000)
+    return {"piles": np.r_[gains, [0.0] * 30, [0.02] * 3000], "narrow": gains**0.15}.get(name, gains)
+
+
+@pytest.mark.parametrize("name", ["short", "piles", "narrow"])
+def test_designs_from_a_sketch_of_a_long_trace_are_those_of_its_samples(name, monkeypatch):
+    gains = long_trace(name)
+    link = {"m": 200, "snr_db": np.linspace(-5, 25, 7), "fading": fbl.Empirical(gains)}
+    link |= {"delay": np.geomspace(2, 200, 12)[:, None], "violation": 1e-5}
+    grid = fbl.max_arrival_rate(**link)
+    monkeypatch.setattr(tiles, "_FEWEST_SHARED", np.inf)
+    alone = fbl.max_arrival_rate(**link)
+    np.testing.assert_allclose(grid.arrival_rate, alone.arrival_rate, 1e-6, 1e-9)
+    point = {"theta": float(grid.theta[6, 3]), "eps": float(grid.eps[6, 3]), "m": 200, "snr_db": 10.0}
+    np.testing.assert_allclose(
+        grid.arrival_rate[6, 3], oracle.sample_average(gains)(**point, clip=True), 1e-6
+    )
+
+
+@pytest.mark.slow
+def test_the_gradient_of_designs_from_a_sketch():
+    def traffic(snr_db):
+        target = {"delay": np.geomspace(3, 100, 24)[:, None], "violation": 1e-5, "m": 200}
+        return fbl.max_arrival_rate(**target, snr_db=snr_db, fading=law).arrival_rate.sum(0)
+
+    law, snr_db = fbl.Empirical(long_trace("long")), np.linspace(0, 20, 6)
+    expected = (traffic(snr_db + 0.01) - traffic(snr_db - 0.01)) / 0.02
+    np.testing.assert_allclose(jax.grad(lambda x: traffic(x).sum())(snr_db), expected, 1e-4)
