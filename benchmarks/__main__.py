@@ -6,7 +6,7 @@ import warnings
 
 import jax
 
-from benchmarks import grids, processes, solvers, streaming
+from benchmarks import grids, processes, real_links, solvers, streaming
 from fbljax.numerics.threads import usable_cores
 
 SECTIONS = {
@@ -16,6 +16,8 @@ SECTIONS = {
     "laws": grids.laws,
     "power-and-delay": solvers.power_and_delay,
     "measured": solvers.measured,
+    "memory": real_links.memory,
+    "packets": real_links.packets,
     "study": solvers.study,
     "cold": processes.cold,
     "start-up": processes.start_up,

@@ -14,12 +14,17 @@ _HOMES = {
     "Empirical": "model.fading.empirical",
     "GaussLaguerre": "model.rules",
     "LogNormal": "model.fading.laws",
+    "MarkovFading": "model.fading.markov",
     "Nakagami": "model.fading.laws",
     "NoFading": "model.fading.laws",
+    "Periodic": "model.traffic",
+    "Poisson": "model.traffic",
     "Rayleigh": "model.fading.laws",
     "Rician": "model.fading.laws",
     "average_error": "analysis.rates",
     "coding_rate": "analysis.rates",
+    "delay_violation": "analysis.design.targets",
+    "design": "analysis.design.api",
     "effective_rate": "analysis.rates",
     "error_probability": "analysis.rates",
     "ideal_effective_rate": "analysis.rates",
@@ -38,6 +43,8 @@ _HOMES = {
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
+    from fbljax.analysis.design.api import design as design
+    from fbljax.analysis.design.targets import delay_violation as delay_violation
     from fbljax.analysis.design.targets import max_arrival_rate as max_arrival_rate
     from fbljax.analysis.design.targets import min_snr as min_snr
     from fbljax.analysis.optima import optimal_eps as optimal_eps
@@ -60,7 +67,10 @@ if TYPE_CHECKING:
     from fbljax.model.fading.laws import NoFading as NoFading
     from fbljax.model.fading.laws import Rayleigh as Rayleigh
     from fbljax.model.fading.laws import Rician as Rician
+    from fbljax.model.fading.markov import MarkovFading as MarkovFading
     from fbljax.model.rules import GaussLaguerre as GaussLaguerre
+    from fbljax.model.traffic import Periodic as Periodic
+    from fbljax.model.traffic import Poisson as Poisson
     from fbljax.sweeps.study import sweep as sweep
 
 

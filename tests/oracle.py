@@ -105,21 +105,26 @@ def sample_average(gains):
     )
 
 
-def tang_zhang(*, theta, m, snr_db, **scheme):
-    beta = theta * m / np.log(2)
+def _tang_zhang_nodes(beta, cutoff, features=()):
+    z, log_weights = dense_nodes([cutoff, *(cutoff + (1 + beta) * np.logaddexp(0, x) for x in features)])
+    return z, np.expm1(np.maximum(np.log(z) - cutoff, 0) / (1 + beta)), log_weights
 
-    def nodes(cutoff, features=()):
-        z, log_weights = dense_nodes([cutoff, *(cutoff + (1 + beta) * np.logaddexp(0, x) for x in features)])
-        return z, np.expm1(np.maximum(np.log(z) - cutoff, 0) / (1 + beta)), log_weights
+
+def tang_zhang_cutoff(beta, snr):
+    """ln of it, or None if that is below −100."""
 
     def overspend(cutoff):
-        z, g, log_weights = nodes(cutoff)
-        return np.exp(log_weights) @ (g / z) - 10 ** (snr_db / 10)
+        z, g, log_weights = _tang_zhang_nodes(beta, cutoff)
+        return np.exp(log_weights) @ (g / z) - snr
 
-    if overspend(-100) < 0:  # only a link whose Ψ is its floor spends so deep a cut-off in these tests
+    return None if overspend(-100) < 0 else optimize.brentq(overspend, -100, 3, xtol=1e-13)
+
+
+def tang_zhang(*, theta, m, snr_db, **scheme):
+    beta = theta * m / np.log(2)
+    if (cutoff := tang_zhang_cutoff(beta, 10 ** (snr_db / 10))) is None:  # in these tests Ψ is then its floor
         return -np.log(scheme["eps"]) / (theta * m)
-    cutoff = optimize.brentq(overspend, -100, 3, xtol=1e-13)
-    _, g, log_weights = nodes(cutoff, rough_points(m=m, **scheme))
+    _, g, log_weights = _tang_zhang_nodes(beta, cutoff, rough_points(m=m, **scheme))
     return from_samples(g, log_weights, theta=theta, m=m, **scheme)
 
 

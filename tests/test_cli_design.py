@@ -7,19 +7,21 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import special
 from test_cli import instead_of_sweep, run  # noqa: F401
+from test_memory import gauss_markov
 
 import fbljax as fbl
 from fbljax.analysis.design import comparison
 from fbljax.analysis.design.targets import MaxArrivalRate, MinSnr
 from fbljax.cli.design import command as design
 from fbljax.cli.simulate import command as simulate
-from fbljax.cli.units import Units
+from fbljax.cli.units import Reader
 
 # ruff: noqa: F811
 TARGET = "--m 200 --bandwidth 1MHz --delay 1ms --violation 1e-5"
 QUEUE = "simulate --m 200 --snr-db 10 --eps 0.0067628 --bandwidth 1MHz --blocks 1e5"
-UNITS = Units(200, 1e6)
+UNITS = Reader(200, 1e6)
 
 
 def strict_json(text):
@@ -43,8 +45,8 @@ def solvers(monkeypatch):
             return MinSnr(np.where(feasible, 10 - merit, np.inf), theta, eps, rate, feasible)
         return MaxArrivalRate(np.where(feasible, merit, 0), theta, eps, rate, feasible)
 
-    monkeypatch.setattr(comparison, "max_arrival_rate", solve)
-    monkeypatch.setattr(comparison, "min_snr", solve)
+    for sought in ("arrival_rate", "snr_db"):
+        monkeypatch.setitem(comparison._SOLVERS, sought, solve)
     return calls
 
 
@@ -59,8 +61,8 @@ def test_rates(text):
 
 
 def test_conversions_round_once():
-    assert Units.parse(126, "180kHz").parse_delay("2.1ms") == 3
-    assert Units.parse(200, "1.4 MHZ").bandwidth == 1.4e6
+    assert Reader.parse(126, "180kHz").parse_delay("2.1ms") == 3
+    assert Reader.parse(200, "1.4 MHZ").bandwidth == 1.4e6
     with pytest.warns(UserWarning, match="--delay 5blocks"):
         assert UNITS.parse_delay("1.1ms") == 5.5
 
@@ -83,7 +85,21 @@ def test_conversions_round_once():
         ("--violation 99.999%", "give 1e-5"),
         ("--m 100,200", "one value"),
         ("--power constant,optimal", "one value"),
-        ("--snr-db 10", "exactly one"),
+        ("--snr-db 10", "give two of"),
+        ("--packet 32b", "bits or bytes"),
+        ("--packet 32", "needs a unit"),
+        ("--packet 32B --every 1ms", "one of --every and --arrival"),
+        ("--poisson", "give --packet too"),
+        ("--correlation 1", "0.999"),
+        ("--correlation 0.9 --fading rician --k 3", "does not belong to --fading rician"),
+        ("--correlation 0.9 --doppler 50Hz", "give one of"),
+        ("--doppler 50", "needs a unit"),
+        ("--doppler 5Hz", "hardly changes"),
+        ("--speed 30km/h", "give both"),
+        ("--speed 30 --carrier 3.5GHz", "km/h"),
+        ("--memory", "give --trace FILE too"),
+        ("--trace a.csv --sample-time 1ms", "give --memory too"),
+        ("--trace a.csv --doppler 50Hz", "--memory takes that"),
         ("--eps 0.1 --rate 2", "exactly one"),
     ],
 )
@@ -166,6 +182,43 @@ def test_codewords_that_are_too_short_are_never_the_best(run, solvers, m, best):
     assert strict_json(run(f"{line} --json")[1])["best_codewords"] == best
 
 
+PACKETS = "design --m 200 --bandwidth 1MHz --packet 32B --every 1ms --delay 1ms"
+
+
+def test_the_snr_for_packets_and_its_check(run):
+    status, out, _ = run(f"{PACKETS} --violation 1e-5 --check")
+    assert status == 0 and out.startswith("The link needs 10.276 dB.") and "The target holds." in out
+    report = strict_json(run(f"{PACKETS} --snr-db 10.276 --json")[1])
+    assert report["violation"] == pytest.approx(1e-5, rel=1e-3)
+    assert (report["traffic"], report["bits"], report["arrival_bps"]) == ("periodic", 256, 256e3)
+
+
+@pytest.mark.parametrize("flags", ["--doppler 97.289528Hz", "--speed 30km/h --carrier 3.5GHz"])
+def test_a_doppler_shift_sets_the_correlation(run, solvers, flags):
+    report = strict_json(run(f"{PACKETS} --violation 1e-5 {flags} --json")[1])
+    assert report["correlation"] == pytest.approx(special.j0(2 * np.pi * 97.289528 * 200e-6), rel=1e-9)
+    assert solvers[0]["fading"].correlation == report["correlation"] and report["memory"]
+
+
+def test_a_packet_that_no_snr_delivers(run):
+    status, out, _ = run(f"{PACKETS} --violation 1e-5 --packet 9kB --every 1s")
+    assert status == 0 and "No SNR up to 200 dB delivers a packet of 9" in " ".join(out.split())
+
+
+def test_a_trace_with_memory_says_what_it_assumes(run, solvers):
+    np.savetxt("drive.csv", 10 * np.log10(gauss_markov(5000, 0.95, 0)), header="snr_db")
+    line = f"design {TARGET} --trace drive.csv"
+    assert "--memory" in run(line)[2] and solvers[-1]["fading"].chain() is None
+    for flags, samples, said in (
+        ("", 1, "each sample is taken for one block"),
+        ("--sample-time 1ms", 0.2, "fades between samples are unseen"),
+        ("--sample-time 50us", 4, "a block spans 4 samples"),
+    ):
+        status, _, err = run(f"{line} --memory {flags}")
+        assert status == 0 and said in err and "warning" not in err
+        assert solvers[-1]["fading"].samples_per_block == samples
+
+
 def test_simulate_reports_and_draws(run, tmp_path):
     line = f"{QUEUE} --arrival 2.088Mbps --delay 3ms --seed 3"
     report = strict_json(run(f"{line} --json --plot tail.png")[1])
@@ -193,10 +246,11 @@ def test_sweep_takes_a_delay_target(run, instead_of_sweep):
         assert run(f"sweep {flags} --m 200 --snr-db 10 --eps 0.1")[0] == 2
 
 
-def test_help_examples_are_accepted(run, solvers):
+def test_help_examples_are_accepted(run, solvers, monkeypatch):
+    monkeypatch.setattr("fbljax.analysis.design.api._check", lambda *arguments: None)
     lines = design.EPILOG.replace("\\\n", "").splitlines()
     examples = [line.split(maxsplit=1)[1] for line in lines if line.startswith("  fbljax")]
-    assert [run(example)[0] for example in examples] == [0, 0, 0]
+    assert [run(example)[0] for example in examples] == [0] * 5
     assert simulate.EPILOG.splitlines()[3].strip() in run("simulate --help")[1]
 
 

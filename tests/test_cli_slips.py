@@ -66,9 +66,9 @@ def test_a_sweep_warns_before_it_computes(change, message):
         fbl.sweep(**{"delay": 5, "violation": 1e-5, "m": 200, "snr_db": 10} | change, progress=stop_after(0))
 
 
-@pytest.mark.parametrize("delay", ["1ms", "1,2 s", "5blocks"])
-def test_a_sweep_explains_that_its_delay_has_no_unit(run, delay):
-    assert_refused(run(f"sweep --delay '{delay}' --violation 1e-5 --m 200 --snr-db 10"), "bandwidth / m")
+@pytest.mark.parametrize("delay", ["1ms", "1,2 s"])
+def test_a_delay_in_seconds_needs_a_bandwidth(run, delay):
+    assert_refused(run(f"sweep --delay '{delay}' --violation 1e-5 --m 200 --snr-db 10"), "needs --bandwidth")
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import fbljax as fbl
 from fbljax.engine.running import tiles
 from fbljax.model.codes import Normal
 from fbljax.model.schemes import Scheme, VariableRate
-from fbljax.numerics.arrays import on_host
+from fbljax.numerics.arrays import on_host, xp
 from fbljax.numerics.products import Exponential, contract
 from fbljax.numerics.threads import run_jobs
 
@@ -87,3 +87,10 @@ def test_the_gradient_of_designs_from_a_sketch():
     law, snr_db = fbl.Empirical(long_trace("long")), np.linspace(0, 20, 6)
     expected = (traffic(snr_db + 0.01) - traffic(snr_db - 0.01)) / 0.02
     np.testing.assert_allclose(jax.grad(lambda x: traffic(x).sum())(snr_db), expected, 1e-4)
+
+
+def test_a_float32_trace_leaves_no_rounded_table_behind():
+    table = np.array([0.1, 0.2])
+    with jax.enable_x64(False):
+        held = jax.make_jaxpr(lambda x: x * xp.array(table))(1.0)
+    assert held.out_avals[0].dtype == np.float32 and xp.array(table).tolist() == [0.1, 0.2]

@@ -187,7 +187,7 @@ def test_any_dialect_reads_back(read, values, separator, mark, quote, end, title
     expected = [10 ** (value / 10) for value in values if value is not None]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(delimited, "_CHARACTERS_AT_ONCE", block)
-        patch.setattr("fbljax.files.traces.reading._dependence", lambda powers: "")
+        patch.setattr("fbljax.files.traces.reading._dependence", lambda *arguments: "")
         powers, skipped = read(text.encode(encoding))
     assert (powers.tolist(), skipped) == (pytest.approx(expected), values.count(None))
 
@@ -201,3 +201,7 @@ def test_late_fault_is_placed_on_its_line(read):
     rows = lines("{n},{v}", np.random.default_rng(0).normal(10, 5, 9000))
     with pytest.raises(ValueError, match="line 9003: 9999 "):
         read(f"t,snr_db\n# a comment\n{rows}9000,9999\n")
+
+
+def test_a_comment_with_numbers_is_no_header(read):
+    assert read(b"# 1,2;3\nSINR[dB]\nNA\n1,5")[0].tolist() == pytest.approx([10**0.15])

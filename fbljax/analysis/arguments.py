@@ -8,20 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from fbljax.engine.link import Link, Options, Power, Values
-from fbljax.engine.point import deepest_gain
+from fbljax.engine.pieces import deepest_gain
 from fbljax.engine.power.budgets import ConstantPower, OptimalPower, SuppliedPower, TangZhangPower
 from fbljax.engine.running.primitive import ask
 from fbljax.engine.running.questions import Question, Results
 from fbljax.model.codes import Normal
 from fbljax.model.fading.base import Discrete, Fading
+from fbljax.model.fading.clarke import correlation_of
 from fbljax.model.fading.laws import Rayleigh
-from fbljax.model.parameters import PARAMETERS, checked, one_of, rounded
+from fbljax.model.parameters import PARAMETERS, checked, one_number, one_of, rounded
 from fbljax.model.rules import Accurate, GaussLaguerre
 from fbljax.model.schemes import SCHEMES, Ideal, Scheme
+from fbljax.model.traffic import Packets, Traffic
 from fbljax.numerics.functions import user_function
 from fbljax.numerics.trees import is_traced, with_new_views
 
 _POWERS = {power.name: power for power in (ConstantPower(), TangZhangPower(), OptimalPower())}
+_CORRELATIONS = (0.7, 0.9, 0.97, 0.99, 0.997, 0.999)
 _USE_FLOAT64 = 'pass float64 values, after jax.config.update("jax_enable_x64", True)'
 
 
@@ -60,6 +63,28 @@ def choose_scheme(
     return (SCHEMES[name], True, {}) if isinstance(value, str) else (SCHEMES[name], False, given)
 
 
+def choose_traffic(traffic: Any) -> tuple[Traffic, dict[str, Any]]:
+    """The traffic, and the size of its packets among the numbers."""
+    if traffic is None:
+        return Traffic(), {}
+    if not isinstance(traffic, Packets):
+        raise ValueError(
+            f"traffic = {traffic!r} is not valid: it must be fbljax.Periodic(bits=...), "
+            "fbljax.Poisson(bits=...), or None for a constant flow"
+        )
+    return traffic, {"bits": traffic.bits}
+
+
+def with_doppler(fading: Any, doppler: Any) -> tuple[Any, float | None]:
+    """The law whose correlation stands for Clarke's model in the formulas, unless it has one already."""
+    if doppler is None:
+        return fading, None
+    doppler, law = one_number("doppler", doppler), Rayleigh() if fading is None else fading
+    if not isinstance(law, Rayleigh):
+        raise ValueError(f"doppler draws Clarke's model, which is Rayleigh fading: fading is {law}")
+    return law.with_parameters({"correlation": correlation_of(doppler)} | law.parameters), doppler
+
+
 def _power(power: Any, scheme: type[Scheme], code: Normal) -> Power:
     if callable(power):
         return SuppliedPower(user_function("power", power))
@@ -74,6 +99,22 @@ def _power(power: Any, scheme: type[Scheme], code: Normal) -> Power:
             "best policy would collect it with vanishing power"
         )
     return _POWERS["tang-zhang" if power == "optimal" and scheme is Ideal else power]
+
+
+def _slowest(fading: Fading, power: Any, rule: Any) -> float:
+    """One of a few bounds on the law's correlation. Refuses what has no meaning with memory."""
+    if fading.chain() is None:
+        return 0.0
+    if isinstance(power, str) and power == "optimal":
+        raise ValueError(
+            "optimal and trained power policies are known only for independent blocks: with memory, a fade "
+            "is worth more power for "
+            'the fades that follow it. Use "constant", "tang-zhang" or your own function'
+        )
+    if isinstance(rule, GaussLaguerre):
+        raise ValueError(f"rule = {rule} averages independent blocks, so it has no meaning with memory")
+    most = _CORRELATIONS[-1] if is_traced(fading.correlation) else np.max(fading.correlation, initial=0)
+    return next((bound for bound in _CORRELATIONS if most <= bound), _CORRELATIONS[-1])
 
 
 def describe(scheme: type[Scheme], arguments: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
@@ -102,7 +143,10 @@ def describe(scheme: type[Scheme], arguments: dict[str, Any]) -> tuple[Options, 
         raise ValueError("log_term corrects the rate of short codes, so it has no meaning for the ideal link")
     clip = clip and scheme is not Ideal and scheme.holds != "rate"  # those have no negative rate
     names, power = tuple(sorted(fading.parameters)), _power(arguments.get("power", "constant"), scheme, code)
-    options = Options(fading.with_parameters({}), rule or Accurate(), power, code, scheme, names, clip)
+    slowest = _slowest(fading, arguments.get("power"), rule)
+    options = Options(
+        fading.with_parameters({}), rule or Accurate(), power, code, scheme, names, clip, slowest
+    )
 
     numbers = {
         name: x

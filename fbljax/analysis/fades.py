@@ -13,12 +13,14 @@ from fbljax.engine.power.budgets import TangZhangPower
 from fbljax.engine.running.questions import Question
 from fbljax.model.codes import Snr
 from fbljax.model.fading.empirical import Empirical
+from fbljax.model.parameters import PARAMETERS
 from fbljax.numerics.arrays import join, xp
 from fbljax.numerics.special import log_add
 from fbljax.numerics.trees import is_traced
 
 _MOST_POINTS = 64
 _FIRST_ATOMS = 8
+_OF_THE_TARGET = ("arrival_rate", "violation")
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,9 @@ class _ShareOfDeepest(Question):
 
 def warn_of_few_fades(options: Options, numbers: dict[str, Any], stacklevel: int = 3) -> None:
     """Look at some of the points, the first and last included. Traced ones cannot be looked at."""
-    if not isinstance(options.fading, Empirical) or is_traced((options, numbers)):
+    if not isinstance(options.fading, Empirical) or options.fading.chain() or is_traced((options, numbers)):
         return
+    numbers = {name: x for name, x in numbers.items() if name in PARAMETERS and name not in _OF_THE_TARGET}
     columns = dict(zip(numbers, np.broadcast_arrays(*map(np.asarray, numbers.values())), strict=True))
     usable = np.flatnonzero(
         np.all([np.isfinite(x) & ((x > 0) | (k != "eps")) for k, x in columns.items()], axis=0)

@@ -10,9 +10,11 @@ import numpy as np
 import fbljax
 from fbljax.cli.axes import flag
 from fbljax.cli.link import parse_parameters, require_one
+from fbljax.cli.memory import CORRELATION_FLAGS, parse_correlation, parse_sampling
 from fbljax.cli.options import ChannelFlags
 from fbljax.cli.running import require_devices
 from fbljax.cli.terminal import opening, progress, say
+from fbljax.cli.units import Reader
 from fbljax.files.paths import expanded
 
 # Each law's class, the parameters of which it needs exactly one, and whether it takes branches.
@@ -35,6 +37,8 @@ class Channel:
     law: str
     parameters: dict[str, Any]
     power: str | list[str]
+    doppler: Any = None  # in cycles a block
+    sampling: tuple[float, str] = (1.0, "")
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
@@ -56,24 +60,36 @@ class Channel:
         with opening(path), progress("Reading"), warnings.catch_warnings():
             warnings.simplefilter("error" if needs_snr else "ignore", NoMeanSnrWarning)
             try:
-                trace = fbljax.read_trace(path, column=self.flags.column, unit=self.flags.unit)
+                trace = fbljax.read_trace(
+                    path,
+                    column=self.flags.column,
+                    unit=self.flags.unit,
+                    memory=self.flags.memory,
+                    samples_per_block=self.sampling[0],
+                )
             except NoMeanSnrWarning as error:
                 raise ValueError(str(error)) from None
         mean = f"mean SNR {trace.snr_db:.6f} dB" if needs_snr else f"mean {trace.snr_db:.6f} dB (not used)"
         say(f"read {path}: {trace.count:,} samples, {trace.skipped:,} skipped, {mean}")
+        if self.sampling[1]:
+            say(self.sampling[1])
         return {"fading": trace.fading, "power": self.power} | ({"snr_db": trace.snr_db} if needs_snr else {})
 
 
-def parse_channel(flags: ChannelFlags) -> Channel:
+def parse_channel(flags: ChannelFlags, units: Reader) -> Channel:
     texts = {name: getattr(flags, name) for names in _TAKES.values() for name in names}
     given = [name for name, text in texts.items() if text is not None]
     power = _parse_power(flags.power)
     if flags.trace is not None:
+        if others := [name for name in CORRELATION_FLAGS if getattr(flags, name) is not None]:
+            raise ValueError(
+                f"{flag(others[0])} has no meaning with --trace: --memory takes that from the trace"
+            )
         if others := ["fading"] * (flags.fading is not None) + given:
             raise ValueError(f"{flag(others[0])} has no meaning with --trace: the trace is the fading law")
-        return Channel(flags, "", {}, power)
-    for name in ("column", "unit"):
-        if getattr(flags, name) is not None:
+        return Channel(flags, "", {}, power, sampling=parse_sampling(flags, units))
+    for name in ("column", "unit", "memory", "sample_time"):
+        if getattr(flags, name) not in (None, False):
             raise ValueError(f"{flag(name)} describes a trace: give --trace FILE too")
 
     law = "rayleigh" if flags.fading is None else flags.fading.strip().lower()
@@ -87,7 +103,9 @@ def parse_channel(flags: ChannelFlags) -> Channel:
         if not set(needs) & set(given):
             raise ValueError(f"--fading {law} needs {' or '.join(map(flag, needs))}")
         require_one(**{name: texts[name] for name in needs})
-    return Channel(flags, law, parse_parameters(**texts), power)
+    correlation, doppler = parse_correlation(flags, law, units)
+    memory = {} if correlation is None else {"correlation": correlation}
+    return Channel(flags, law, parse_parameters(**texts) | memory, power, doppler)
 
 
 def _parse_power(text: str) -> str | list[str]:

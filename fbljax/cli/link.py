@@ -26,6 +26,25 @@ def require_one(**flags: object) -> None:
         )
 
 
+def given_target(trace: str | None, *texts: str | None) -> bool:
+    """Require two of the SNR, the traffic and the violation. Returns whether the trace must give the SNR.
+
+    The texts are those of --snr-db, --snr, --arrival, --every and --violation.
+    """
+    flags = dict(zip(("snr_db", "snr", "arrival", "every", "violation"), texts, strict=True))
+    given = [name for name, text in flags.items() if text is not None]
+    if given[:2] == ["snr_db", "snr"]:
+        require_one(snr_db=True, snr=True)
+    count = len(given) - ("arrival" in given and "every" in given)
+    from_trace = trace is not None and count == 1 and not given[0].startswith("snr")
+    if count != 2 and not from_trace:
+        raise ValueError(
+            "give two of --snr-db, --arrival (or --packet with --every) and --violation, and the third is "
+            f"found: got {' and '.join(map(flag, given)) or 'none'}"
+        )
+    return from_trace
+
+
 def parse_parameters(**texts: str | None) -> dict[str, np.ndarray | str]:
     """Each parameter that was given, as its values or "optimal"."""
     parsed: dict[str, np.ndarray | str] = {}

@@ -17,9 +17,26 @@ Theta = Annotated[
     str | None, _flag("--theta", "QoS exponent in 1/bit, >= 0. At 0 there is no queueing constraint.")
 ]
 Delay = Annotated[
-    str | None, _flag("--delay", "Delay bound in blocks: with --violation, in place of --theta.")
+    str | None, _flag("--delay", "Delay bound, such as 5 (blocks) or 1ms, in place of --theta.")
 ]
 Violation = Annotated[str | None, _flag("--violation", "The allowed chance of a longer delay, in (0, 1).")]
+Arrival = Annotated[
+    str | None,
+    typer.Option(
+        "--arrival", "--arrival-rate", metavar="AXIS", help="Mean traffic, such as 1.5 (bit/use) or 2Mbps."
+    ),
+]
+Packet = Annotated[str | None, _flag("--packet", "Packets of this size, such as 32B or 256bit.", "SIZE")]
+Every = Annotated[
+    str | None, _flag("--every", "The time between packets, such as 1ms, in place of --arrival.", "TIME")
+]
+Poisson = Annotated[bool, typer.Option("--poisson", help="Packets come at random times, not periodically.")]
+Bandwidth = Annotated[
+    str | None,
+    _flag(
+        "--bandwidth", "Such as 1MHz or 180kHz. One hertz is one complex channel use a second.", "FREQUENCY"
+    ),
+]
 M = Annotated[str, _flag("--m", "Complex channel uses per coherence block, >= 1.")]
 SnrDb = Annotated[str | None, _flag("--snr-db", "Mean SNR per complex symbol, in dB.")]
 Snr = Annotated[str | None, _flag("--snr", "The same as a linear ratio, in place of --snr-db.")]
@@ -77,6 +94,20 @@ class ChannelFlags:
     branches: Annotated[
         str | None, _flag("--branches", "Receive branches, combined by maximal ratio. The SNR is per branch.")
     ] = None
+    correlation: Annotated[
+        str | None, _flag("--correlation", "Of the fading from one block to the next, from 0 to 0.999.")
+    ] = None
+    doppler: Annotated[
+        str | None,
+        _flag("--doppler", "The largest Doppler shift, such as 100Hz. It sets the correlation.", "FREQUENCY"),
+    ] = None
+    speed: Annotated[
+        str | None,
+        _flag("--speed", "Such as 30km/h or 10m/s. With --carrier, it sets the Doppler shift.", "SPEED"),
+    ] = None
+    carrier: Annotated[
+        str | None, _flag("--carrier", "The carrier frequency, such as 3.5GHz.", "FREQUENCY")
+    ] = None
     trace: Annotated[
         str | None,
         _flag("--trace", "Measured SNR samples as text, .npy or .mat, in place of --fading.", "FILE"),
@@ -86,6 +117,13 @@ class ChannelFlags:
     ] = None
     unit: Annotated[
         str | None, _flag("--unit", "The trace's unit: db, linear (power) or amplitude.", "UNIT")
+    ] = None
+    memory: Annotated[
+        bool, typer.Option("--memory", help="Fit a Markov chain to the trace, so that its fades last.")
+    ] = False
+    sample_time: Annotated[
+        str | None,
+        _flag("--sample-time", "With --memory, the time between samples; by default a block.", "TIME"),
     ] = None
     power: Annotated[
         str,

@@ -5,8 +5,8 @@ import math
 import textwrap
 from typing import Any
 
+from fbljax.analysis.design.units import Units, per_second_text, size_text
 from fbljax.cli.terminal import writing
-from fbljax.cli.units import Units
 
 Report = dict[str, Any]
 
@@ -20,12 +20,34 @@ def _scheme_text(report: Report, units: Units) -> str:
     return "fixed rate" + ("" if math.isnan(report["rate"]) else f", {units.rate_text(report['rate'])}")
 
 
+def traffic_fields(report: Report, units: Units) -> dict[str, str]:
+    fields, bits, rate = (
+        {"traffic": units.rate_text(report["arrival_rate"])},
+        report["bits"],
+        report["arrival_rate"],
+    )
+    if bits:
+        gap = f" every {units.delay_text(bits / (units.m * rate))}" if rate else ""
+        fields["packets"] = (
+            size_text(bits) + gap + " on average, at random" * (report["traffic"] == "poisson" and rate > 0)
+        )
+    return fields
+
+
 def link_fields(report: Report, units: Units) -> dict[str, str]:
     law = [
         f"{name} {report[name]:g}"
-        for name in ("shape", "k", "k_db", "sigma_db", "branches")
+        for name in ("shape", "k", "k_db", "sigma_db", "branches", "correlation")
         if name in report
     ]
+    if doppler := report["doppler"]:
+        shift = (
+            per_second_text(doppler * units.bandwidth / units.m, "Hz")
+            if units.bandwidth
+            else f"{doppler:g} cycles a block"
+        )
+        law[-1] += f" (Doppler shift {shift})"
+    law += ["with memory"] * (report["memory"] and not law)
     count = report["codewords"]
     return {
         "scheme": _scheme_text(report, units) + ", with the log term" * report["log_term"],

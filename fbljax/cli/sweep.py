@@ -1,7 +1,6 @@
 """`fbljax sweep`."""
 
 import math
-import re
 from typing import Annotated, Any
 
 import typer
@@ -34,6 +33,9 @@ Examples:
       --k-db 0,5,10 --branches 2 --power constant,tang-zhang
   # The traffic that meets each delay target
   fbljax sweep --delay 2:20 --violation 1e-3,1e-5 --m 200 --snr-db 10
+  # How often packets are late, against the SNR
+  fbljax sweep --m 200 --bandwidth 1MHz --packet 32B --every 1ms \\
+      --delay 0.6ms,1ms,2ms --snr-db 0:20 --plot late.png
   # A measured log, at its own mean SNR
   fbljax sweep --theta 0.01 --m 200 --eps optimal \\
       --trace drive.csv --column SNR --unit db
@@ -49,7 +51,12 @@ def sweep(
     theta: options.Theta = None,
     delay: options.Delay = None,
     violation: options.Violation = None,
+    arrival: options.Arrival = None,
+    packet: options.Packet = None,
+    every: options.Every = None,
+    poisson: options.Poisson = False,
     m: options.M,
+    bandwidth: options.Bandwidth = None,
     snr_db: options.SnrDb = None,
     snr: options.Snr = None,
     eps: options.Eps = None,
@@ -78,35 +85,47 @@ def sweep(
     Give --theta, --m, one of --snr-db and --snr, and one of --eps, --rate and --ideal. Every combination of
     their values is computed. With --trace, the SNR is the trace's own mean unless you give one.
 
-    With --delay and --violation in place of --theta, the result is the most traffic that meets that target.
-    Then --eps is optimal by default, and negative rates are always clipped.
+    With --delay in place of --theta, give two of the SNR, the traffic and --violation, and the third is
+    found. Then --eps is optimal by default, and negative rates are always clipped. With --bandwidth, values
+    can have units, as in --delay 1ms,2ms, and results are shown in them.
     """
     from fbljax.cli import link
     from fbljax.cli.channel import parse_channel
+    from fbljax.cli.traffic import parse_load
+    from fbljax.cli.units import Reader, quantities, warn_of_fractions
     from fbljax.files.plots import layout
     from fbljax.files.results import formats
 
-    snr_from_trace = channel.trace is not None and snr_db is None and snr is None
-    if not snr_from_trace:
-        link.require_one(snr_db=snr_db, snr=snr)
-    link.require_one(theta=theta, delay=delay)
-    if (delay is None) != (violation is None):
-        raise ValueError("--delay and --violation make one target: give both, in place of --theta")
-    if delay is not None and re.search(r"[\d.]\s*([mµμun]?s|sec|blocks?)\b", delay):
-        raise ValueError(
-            f"--delay {delay!r} has a unit, and a sweep takes bare numbers of blocks: multiply seconds by "
-            "bandwidth / m, or use fbljax design"
-        )
+    if delay is None or theta is not None:
+        snr_from_trace = channel.trace is not None and snr_db is None and snr is None
+        if not snr_from_trace:
+            link.require_one(snr_db=snr_db, snr=snr)
+        link.require_one(theta=theta, delay=delay)
+        for name, text in {"violation": violation, "arrival": arrival, "packet": packet}.items():
+            if text is not None:
+                raise ValueError(f"--delay and --{name} make one target: give both, in place of --theta")
+    else:
+        snr_from_trace = link.given_target(channel.trace, snr_db, snr, arrival, every, violation)
     if delay is not None and eps is None and rate is None and not ideal:
         eps = "optimal"
     link.require_one(eps=eps, rate=rate, ideal=ideal)
     parameters: dict[str, Any] = link.parse_parameters(
-        theta=theta, m=m, snr_db=snr_db, snr=snr, eps=eps, rate=rate, codewords=codewords
+        theta=theta, m=m, snr_db=snr_db, snr=snr, eps=eps, codewords=codewords, violation=violation
     )
-    parameters |= link.parse_parameters(delay=delay, violation=violation)
-    chosen, make_rule = parse_channel(channel), link.parse_rule(rule)
+    units = Reader.parse(parameters["m"].item() if parameters["m"].size == 1 else math.nan, bandwidth)
+    if rate is not None and any(map(str.isdigit, rate)):
+        parameters["rate"] = quantities("rate", rate, units.rate)
+    else:
+        parameters |= link.parse_parameters(rate=rate)
+    if delay is not None:
+        parameters["delay"] = quantities("delay", delay, units.time)
+        if bandwidth is not None:
+            warn_of_fractions(parameters["delay"])
+    load = parse_load(units, arrival, packet, every, poisson)
+    chosen, make_rule = parse_channel(channel, units), link.parse_rule(rule)
     names = [link.parameter_name(name) for text in gradient or () for name in text.split(",")]
-    axes = {name: values for name, values in parameters.items() if not isinstance(values, str)} | chosen.axes
+    axes = {name: values for name, values in parameters.items() if not isinstance(values, str)}
+    axes |= load.axes | chosen.axes
     check_cluster(workers, scheduler)
     store = out if out is not None and formats.is_store(out) else None
     points = math.prod(values.size for values in axes.values())
@@ -122,11 +141,12 @@ def sweep(
     if plot is not None:
         layout.check_plottable(plot, axes)
 
-    parameters |= chosen.arguments(needs_snr=snr_from_trace)
+    parameters |= chosen.arguments(needs_snr=snr_from_trace) | load.arguments()
     with running(workers, scheduler) as client, progress("Computing") as report:
         ds = fbljax.sweep(
             **parameters,
             ideal=ideal,
+            bandwidth=units.bandwidth,
             clip=clip,
             log_term=log_term,
             rule=make_rule(),
@@ -138,15 +158,16 @@ def sweep(
         )
 
     from fbljax.cli.table import table
+    from fbljax.files.results.seconds import in_seconds, with_seconds
 
     # Files first: a reader that closes the pipe early must not cost the user their results.
     if out is not None and not store:
         with writing(), progress("Writing") as report:
-            formats.save(ds, out, report)
+            formats.save(with_seconds(ds), out, report)
     if plot is not None:
         with writing():
             fbljax.plot(ds, plot)
     with writing():
-        print(table(ds, saved=out is not None), flush=True)
+        print(table(in_seconds(ds), saved=out is not None), flush=True)
     for path in filter(None, (out, plot)):
         say(f"wrote {path}")

@@ -14,7 +14,9 @@ from jax import Array
 
 from fbljax.engine.hints import hints_of
 from fbljax.engine.link import Link, Table
-from fbljax.engine.nodes import corners, has_memoryless_kink, nodes_across_step, shared_nodes
+from fbljax.engine.memory import memory_of
+from fbljax.engine.memory.grid import table as chain_table
+from fbljax.engine.nodes import corners, gentle_rows, has_memoryless_kink, nodes_across_step, shared_nodes
 from fbljax.engine.point import graded
 from fbljax.model.codes import Snr
 from fbljax.model.fading.base import Discrete
@@ -27,6 +29,8 @@ _MOST_DEFICITS = 2**20
 
 
 def shares_nodes(link: Link) -> bool:
+    if link.has_memory:
+        return memory_of(link).shares_nodes(link)
     if isinstance(link.fading, Discrete):
         return link.hints.smooth and not link.hints.break_count and link.fading.smoothed() is not None
     return link.hints.smooth and not link.is_discrete and link.law.is_analytic()
@@ -35,11 +39,6 @@ def shares_nodes(link: Link) -> bool:
 def sketches(link: Link) -> bool:
     """A long trace's lattice rounds a kink off."""
     return link.hints.break_count == 1 and graded(link) is not None
-
-
-def gentle_rows(service: Service) -> Array:
-    """The excess rounds R_E by about 3e-16/a, and its derivative by theta by 1/a times more."""
-    return xp.freeze(service.a) < by_precision(service.a, 1e-4 if xp.eager else 0.02, 0.25)
 
 
 def _gentle_box(gentle: Array) -> tuple[slice, ...]:
@@ -139,6 +138,8 @@ def value_from_errors(service: Service, gentle: Array, error: Array, success: Ar
 
 
 def constant_power_table(link: Link) -> Table:
+    if link.has_memory:
+        return chain_table(link)
     service, box, gentle = link.service, corners(link), gentle_rows(link.service)
     floor, peak = row_floors(service, gentle), box.hints.log_peak()
     if service.has_mean_error:

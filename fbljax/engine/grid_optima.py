@@ -72,7 +72,7 @@ def _valley_of_errors(service: Service, table: Table, index: Array, rate_at: Cal
 
 def best_over_grid(link: Link, hopeful: bool = False) -> Best:
     """A `hopeful` rough rate is as high as the lattice leaves room for, even beside a kink."""
-    frozen, from_errors = xp.freeze(link), link.service.has_mean_error and link.power.constant
+    frozen, from_errors = xp.freeze(link), link.rests_on_mean_error
     clipped = link.service.clip or link.power.follows_setting
     setting_at, low, high, step, doubt = frozen.hints.lattice(reception(frozen), clipped, from_errors)
     count = xp.count((high - low) / step + 1, link.hints.lattice_size)
@@ -91,12 +91,13 @@ def best_over_grid(link: Link, hopeful: bool = False) -> Best:
 
     error, tolerance = (
         doubt * found.error / error_scale(table.gentle, found.value, link.service),
-        by_precision(values, 5e-9, 1e-4),
+        by_precision(values, 2e-7 if link.has_memory else 5e-9, 1e-4),
     )
     if link.power.sketches(link):  # what counts is the rate that is lost by missing the best setting
         trusted = error * found.offset_error < 4 * tolerance
     else:
-        trusted = (error < tolerance) & (doubt * step * found.offset_error < by_precision(values, 2e-6, 1e-3))
+        place_tolerance = by_precision(values, 400 * tolerance, 1e-3)
+        trusted = (error < tolerance) & (doubt * step * found.offset_error < place_tolerance)
     if table.trusted is not None:
         trusted &= (table.trusted | (xp.abs(numbers - index) > REACH)).all(0)
     return Best(

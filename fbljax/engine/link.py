@@ -72,6 +72,7 @@ class Link:
     fading: Fading
     rule: Rule
     power: Power
+    slowest: float = static(0.0)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -95,6 +96,15 @@ class Link:
     @property
     def is_discrete(self) -> bool:
         return isinstance(self.fading, Discrete) or isinstance(self.rule, GaussLaguerre)
+
+    @property
+    def has_memory(self) -> bool:
+        return self.fading.chain() is not None
+
+    @property
+    def rests_on_mean_error(self) -> bool:
+        """Whether one mean, which is free of theta, gives Ψ."""
+        return self.service.has_mean_error and self.power.constant and not self.has_memory
 
     @property
     def is_plain(self) -> bool:
@@ -134,6 +144,7 @@ class Options:
     scheme: type[Scheme] = static(Ideal)
     fading_names: tuple[str, ...] = static(())
     clip: bool = static(False)
+    slowest: float = static(0.0)  # a bound on the correlation, which sizes the arrays of a compiled kernel
 
     def link(self, values: Values) -> Link:
         """The link at these values, which have one rank. One that a search is to find may be missing."""
@@ -143,7 +154,11 @@ class Options:
         service = Service(theta, values["m"], codewords, setting, self.code, self.scheme, self.clip)
         log_snr = xp.log(values["snr"]) if "snr" in values else values.get("snr_db", zero) * NEPERS_PER_DB
         fading = self.fading.with_parameters({name: values[name] for name in self.fading_names})
-        return Link(service, log_snr, fading, self.rule, self.power)
+        return Link(service, log_snr, fading, self.rule, self.power, self.slowest)
+
+    def working_type(self, dtype: np.dtype) -> np.dtype:
+        """What results of this type are computed in. A lattice of hidden states needs float64's digits."""
+        return np.dtype(float) if self.slowest > 0.9 else dtype
 
     def in_precision(self, dtype: np.dtype) -> Self:
         def cast(leaf: Any) -> Any:

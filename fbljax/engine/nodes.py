@@ -11,7 +11,8 @@ from jax import Array
 from fbljax.engine.link import Link
 from fbljax.model.codes import Snr
 from fbljax.model.fading.base import Discrete
-from fbljax.numerics.arrays import along, stack, xp
+from fbljax.model.service import Service
+from fbljax.numerics.arrays import along, by_precision, stack, xp
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.lattices import PANEL, Panels, Trapezoid, trapezoid_step
 from fbljax.numerics.products import Exponential
@@ -66,6 +67,19 @@ class SharedNodes(NamedTuple):
         return total * (1 / xp.where(self.whole, mass[0], 1)) if mass else total
 
 
+def gentle_rows(service: Service) -> Array:
+    """The excess rounds R_E by about 3e-16/a, and its derivative by theta by 1/a times more."""
+    return xp.freeze(service.a) < by_precision(service.a, 1e-4 if xp.eager else 0.02, 0.25)
+
+
+def peak_sharpness(sharpness: Array, height: Array) -> Array:
+    """The peak exp(A·(2·sqrt(y) − y)) of negative rates adds (A + sqrt(A² + 4An))/4 to a law's sharpness n.
+
+    It is less skewed than a gamma law, and by trial 0.6 of that is enough.
+    """
+    return sharpness + 0.6 * (height + xp.sqrt(height * (height + 4 * sharpness))) / 4
+
+
 def corners(link: Link) -> Link:
     """The link with its rows at the corners of the box that holds them, where their landmarks are extreme."""
     link = xp.freeze(link)
@@ -100,10 +114,8 @@ def _span(box: Link, flat: Array, settled: Array, peak: Array) -> tuple[_Span, A
     low = xp.maximum(low, (log_snr + deep.low).min())
     high = xp.minimum((log_snr + upper.high).max(), settled)
 
-    # The peak exp(A·(2·sqrt(y) − y)) of negative rates adds (A + sqrt(A² + 4An))/4 to a law's sharpness n.
-    # It is less skewed than a gamma law, and by trial 0.6 of that is enough.
     n = deep.sharpness.max()
-    step = trapezoid_step(n + 0.6 * (height + xp.sqrt(height * (height + 4 * n))) / 4)
+    step = trapezoid_step(peak_sharpness(n, height))
     return _Span(low, knee, high, step), log_snr + bulk.high <= high, n
 
 

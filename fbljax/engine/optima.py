@@ -42,7 +42,7 @@ def _is_jagged(link: Link) -> bool:
 def _terrain(link: Link, refinement: float) -> Terrain:
     """A recheck scans at other places, and more densely unless each is dear."""
     terrain, dear = link.hints.terrain(reception(link)), link.power.follows_setting
-    noise = 1e-6 * _is_jagged(link) + 3e-8 * (graded(unrefined(link)) is not None)
+    noise = 1e-6 * _is_jagged(link) + 3e-8 * (graded(unrefined(link)) is not None) + 3e-9 * link.has_memory
     noise = 3e-5 if dear and refinement > 1 else noise
     more = (refinement > 1) * (-1 if dear and not link.is_discrete else 1) * (terrain.scan // 4)
     return terrain._replace(low=link.full(terrain.low), scan=terrain.scan + more, noise=noise)

@@ -1,32 +1,27 @@
 """Means over the fading with nodes fitted to each point, and the effective rate built from them."""
 
 import math
-from typing import Any
 
 from jax import Array
 from jax.tree_util import Partial
 
 from fbljax.engine import quick
 from fbljax.engine.link import Link
+from fbljax.engine.memory import memory_of
+from fbljax.engine.pieces import is_smooth, piece_edges
 from fbljax.engine.power.panels import mean_above_cutoff
 from fbljax.model.codes import Snr
 from fbljax.model.fading.base import Continuous, Discrete
 from fbljax.model.policies import Constant, Policy, Threshold
 from fbljax.model.service import Service
 from fbljax.numerics.adaptive import integrate_adaptively
-from fbljax.numerics.arrays import by_precision, xp
+from fbljax.numerics.arrays import xp
 from fbljax.numerics.elementary import LN2
-from fbljax.numerics.quadrature import Scaled, integrate, negligible_depth, weighted_sum
+from fbljax.numerics.quadrature import Scaled, integrate, weighted_sum
 from fbljax.numerics.samples import Graded
 from fbljax.numerics.special import log_q
 
-_UNDERFLOW_DEPTH = 700.0
 _GENTLE_EXPONENT = 2.0
-
-
-def deepest_gain(like: Any) -> float:
-    """The lowest u at which a user's function is called."""
-    return by_precision(like, -300.0, -80.0)
 
 
 def graded(link: Link) -> Graded | None:
@@ -38,6 +33,8 @@ def graded(link: Link) -> Graded | None:
 
 def node_count(link: Link) -> int:
     """About how many gains one mean takes. This looks at none of the link's numbers."""
+    if link.has_memory:
+        return memory_of(link).node_count(link)
     if link.is_discrete:
         return rules.size if (rules := graded(link)) else len(link.atoms().log_gains)
     if link.power.function or not (link.law.smooth and link.hints.smooth):
@@ -62,30 +59,15 @@ def average(f: Partial, link: Link, policy: Policy, of_power: bool = False) -> S
         )
         exponent, factor = f(policy.received(u), u)
         return weighted_sum(Scaled(exponent + log_weights, factor))
-    law, hints = frozen.law, frozen.hints
-    if law.smooth and isinstance(policy, Threshold) and (of_power or not policy.explicit):
+    if link.law.smooth and isinstance(policy, Threshold) and (of_power or not policy.explicit):
         return mean_above_cutoff(f, link, policy)
-
-    depth, integrand = link.full(negligible_depth(link.log_snr)), Partial(_weighted, f, link.law, policy)
-    outline, high = law.outline(depth), law.outline(_UNDERFLOW_DEPTH + hints.rise() + 0 * depth).high
-    if not (law.smooth and policy.smooth and hints.smooth):
-        deepest = link.full(deepest_gain(depth))
-        bulk = xp.maximum(law.outline(depth / 2).low, deepest)
-        edges = xp.concatenate([xp.linspace(deepest, bulk, 24, endpoint=False), xp.linspace(bulk, high, 48)])
-        cutoff = getattr(policy, "cutoff", None)
-        return integrate_adaptively(
-            integrand, xp.freeze(integrand), edges, cutoff, math.ceil(link.rule.refinement)
-        )
-
-    breaks = [policy.gain_for(x) for x in link.hints.breaks()]
-    if isinstance(policy, Threshold):
-        # The cut-off can lie thousands of e-folds down, so the bulk of the law gets a piece of its own.
-        bulk, flat = law.outline(0 * depth + 8).low, frozen_policy.cutoff
-        breaks += [policy.cutoff, xp.where(bulk > flat + 8, bulk, policy.cutoff)]
-    else:
-        flat = frozen_policy.gain_for(hints.flat_below())
-    low = xp.minimum(outline.low, flat - depth / outline.tail_slope - 3)
-    return integrate(integrand, xp.freeze(integrand), [low, *breaks, high], int(link.rule.refinement))
+    integrand, edges = Partial(_weighted, f, link.law, policy), piece_edges(link, policy)
+    if is_smooth(link, policy):
+        return integrate(integrand, xp.freeze(integrand), edges, int(link.rule.refinement))
+    cutoff = getattr(policy, "cutoff", None)
+    return integrate_adaptively(
+        integrand, xp.freeze(integrand), edges, cutoff, math.ceil(link.rule.refinement)
+    )
 
 
 def typical(link: Link, policy: Policy) -> Array:
@@ -117,7 +99,7 @@ def _form(service: Service, gentle: Array, x: Array, u: Array) -> Scaled:
 def rate_under(link: Link, policy: Policy) -> Array:
     """The effective rate with a given power policy."""
     service, frozen = link.service, xp.freeze(link)
-    if service.has_mean_error:
+    if service.has_mean_error and not link.has_memory:
         return service.effective_rate(*service.form_from_errors(*mean_outcomes(link, policy)))
     rate, backoff = frozen.service.send(Snr.from_log(typical(link, policy)))
     gentle = frozen.service.a * rate < _GENTLE_EXPONENT
@@ -125,6 +107,8 @@ def rate_under(link: Link, policy: Policy) -> Array:
         gentle = gentle | (log_q(backoff) * (frozen.service.m / frozen.service.length) > -LN2)
     if service.kind.holds != "rate":
         gentle = gentle & (frozen.hints.rise() < _GENTLE_EXPONENT)
+    if link.has_memory:
+        return memory_of(link).rate(link, policy, gentle)
     if link.is_plain and isinstance(policy, Constant):
         return service.effective_rate(gentle, quick.quick_mean(link, gentle))
     return service.effective_rate(gentle, average(Partial(_form, service, gentle), link, policy))

@@ -51,6 +51,7 @@ PARAMETERS = {
     "delay": Parameter("delay bound", "blocks", 0, exclusive=True),
     "violation": Parameter("delay violation probability", "1", 0, 1, exclusive=True),
     "arrival_rate": Parameter("arrival rate", RATE_UNITS, 0, exclusive=True),
+    "bits": Parameter("packet size", "bit", 0, exclusive=True),
     "m": Parameter("coherence block length", "channel uses", 1),
     "snr_db": Parameter("mean SNR", "dB", -200, 200),
     "snr": Parameter(
@@ -66,6 +67,10 @@ PARAMETERS = {
     "k_db": Parameter("Rician K-factor", "dB", -200, 40),
     "sigma_db": Parameter("shadowing standard deviation", "dB", 0.01, 20),
     "branches": Parameter("receive branches", "1", 1, 1024, whole=True),
+    "correlation": Parameter("correlation between blocks", "1", 0, 0.999),
+    "bandwidth": Parameter("bandwidth", "Hz", 1e-3, 1e15),
+    "doppler": Parameter("largest Doppler shift", "cycles/block", 0, exclusive=True),
+    "samples_per_block": Parameter("samples of a trace in a block", "1", 0, exclusive=True),
 }
 
 
@@ -92,6 +97,13 @@ def checked(name: str, value: Any) -> np.ndarray:
         hint = f". Note that {parameter.hint}" if parameter.hint and bad <= 0 else ""
         raise ValueError(f"{name} = {bad:.12g} is out of range: it must be {parameter.range}{hint}")
     return array
+
+
+def one_number(name: str, value: Any) -> float:
+    """`checked`, for a parameter that does not broadcast."""
+    if (array := checked(name, value)).ndim:
+        raise ValueError(f"{name} has shape {array.shape}: it takes one value")
+    return float(array)
 
 
 def rounded(name: str, exact: np.ndarray, dtype: np.dtype, remedy: str) -> np.ndarray:

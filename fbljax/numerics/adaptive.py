@@ -23,7 +23,7 @@ def _log_errors(f: Integrand, starts: Array, widths: Array) -> Array:
     return xp.where(widths > 0, xp.fmax(top + xp.log(size * widths), NOTHING), -xp.inf)
 
 
-def _refine(f: Integrand, edges: Array, rounds: int) -> tuple[Array, Array]:
+def refine(f: Integrand, edges: Array, rounds: int) -> tuple[Array, Array]:
     """Starts and widths of panels, after quartering the worst ones round after round."""
     first, added, rank = len(edges) - 1, _WORST * (_PARTS - 1), edges.ndim - 1
     spare, widths = xp.zeros((rounds * added, *edges.shape[1:]), edges.dtype), edges[1:] - edges[:-1]
@@ -54,7 +54,7 @@ def integrate_adaptively(
     edges, jump_now = xp.freeze((edges, jump))
     if jump is not None:
         edges = xp.sort(join(edges, xp.clip(jump_now, edges[0], edges[-1])[None]), 0)
-    starts, widths = _refine(frozen, edges, _ROUNDS * refinement)
+    starts, widths = refine(frozen, edges, _ROUNDS * refinement)
     if jump is not None:
         ends = xp.stack([starts, starts + widths])
         moves = (jump - jump_now) * xp.clip(2 - 100 * xp.abs(ends - jump_now), 0, 1)

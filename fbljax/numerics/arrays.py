@@ -43,9 +43,14 @@ class _Jax:
     q_inverse = staticmethod(elementary.q_inverse)
     while_loop = staticmethod(lax.while_loop)
     cond = staticmethod(lax.cond)
+    scan = staticmethod(lax.scan)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(jnp, name)
+
+    def array(self, x: Any, dtype: Any = None) -> Array:
+        """Of a copy: JAX remembers a NumPy array itself in the precision of the first trace that holds it."""
+        return jnp.array(x.copy() if isinstance(x, np.ndarray) else x, dtype)
 
     def repeat_loop(self, count: Any, body: Callable[[Any, T], T], state: T) -> T:
         return lax.fori_loop(0, count, body, state)
@@ -71,6 +76,10 @@ class _Jax:
     def join(self, arrays: tuple) -> Array:
         rest = np.broadcast_shapes(*(x.shape[1:] for x in arrays))
         return jnp.concatenate([jnp.broadcast_to(x, (len(x), *rest)) for x in arrays])
+
+    def by_group(self, kind: str, values: Array, groups: Array, count: int) -> Array:
+        """The "sum" or "max" along the first axis within each of `count` sorted groups, none empty."""
+        return getattr(jax.ops, f"segment_{kind}")(values, groups, count, indices_are_sorted=True)
 
     def top(self, values: Array, count: int) -> Array:
         """The places of the `count` largest values along the first axis."""
@@ -148,6 +157,17 @@ class _NumPy:
 
     def repeat_loop(self, count: Any, body: Callable[[Any, T], T], state: T) -> T:
         return functools.reduce(lambda state, number: body(number, state), range(int(count)), state)
+
+    def scan(self, step: Callable, state: Any, rows: tuple, reverse: bool = False) -> tuple[Any, Any]:
+        outputs, order = [], slice(None, None, -1 if reverse else 1)
+        for row in zip(*(x[order] for x in rows), strict=True):
+            state, output = step(state, row)
+            outputs.append(output)
+        return state, np.stack(outputs[order])
+
+    def by_group(self, kind: str, values: Any, groups: Any, count: int) -> Any:
+        starts = np.searchsorted(groups, np.arange(count))
+        return {"sum": np.add, "max": np.maximum}[kind].reduceat(values, starts)
 
     def known(self, flags: Any) -> bool | None:
         count = np.count_nonzero(flags)

@@ -28,7 +28,7 @@ def transform(matrix: np.ndarray, values: Array) -> Array:
     return xp.product(xp.array(matrix, values.dtype), flat).reshape(len(matrix), *values.shape[1:])
 
 
-class _Layout(NamedTuple):
+class Layout(NamedTuple):
     """The axes of a result, as those of a stack of matrices."""
 
     shape: tuple[int, ...]
@@ -36,7 +36,7 @@ class _Layout(NamedTuple):
     order: list[int]
 
     @classmethod
-    def of(cls, left: tuple[int, ...], right: tuple[int, ...], stacked: tuple[int, ...] = ()) -> "_Layout":
+    def of(cls, left: tuple[int, ...], right: tuple[int, ...], stacked: tuple[int, ...] = ()) -> "Layout":
         """An axis of `left` alone gives rows, and one of `right` alone columns, unless it is in `stacked`."""
         shape = np.broadcast_shapes(left, right, stacked)
         padded = ((1,) * (len(shape) - len(sizes)) + sizes for sizes in (left, right, stacked))
@@ -58,7 +58,7 @@ class _Layout(NamedTuple):
 
 
 def _in_strips(f: Exponential, w: Array) -> Array:
-    layout = _Layout.of(f.points.shape[1:], w.shape[1:], f.nodes.shape[2:])
+    layout = Layout.of(f.points.shape[1:], w.shape[1:], f.nodes.shape[2:])
     nodes, points = layout.stacked(f.nodes, 2)[..., 0], layout.stacked(f.points).swapaxes(1, 2)
     w, (count, rows, _) = layout.stacked(w), points.shape
     out, most = np.empty((count, rows, w.shape[2])), _STRIP // w.shape[1]
@@ -77,5 +77,5 @@ def contract(f: Array | Exponential, w: Array | Exponential) -> Array:
         return _in_strips(w, f.whole() if isinstance(f, Exponential) else f)
     if isinstance(f, Exponential):
         return _in_strips(f, w)
-    layout = _Layout.of(f.shape[1:], w.shape[1:])
+    layout = Layout.of(f.shape[1:], w.shape[1:])
     return layout.restored(xp.product(layout.stacked(f).swapaxes(1, 2), layout.stacked(w)))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from fbljax.numerics.arrays import along, by_precision, stack, xp
+from fbljax.numerics.arrays import along, by_precision, join, xp
 
 NOTHING = -1e30  # the logarithm of zero, kept finite so that differences and derivatives are defined
 _SCAN, _MOST_PARTS = 32, 16
@@ -80,8 +80,9 @@ def _with_hidden_peaks(size: Array) -> Array:
     return xp.where(summit, size + (size - xp.minimum(left, right)) / 2, size)
 
 
-def _window(f: Integrand, low: Array, high: Array, scan: int, passes: int) -> tuple[Array, Array]:
-    """The part of [low, high] outside which |f| is negligible. An end that stays keeps its derivative."""
+def windows(f: Integrand, edges: Array, refinement: int = 1) -> tuple[Array, Array]:
+    """The part of each piece outside which |f| is negligible. An end that stays keeps its derivative."""
+    low, high, scan, passes = edges[:-1], edges[1:], _SCAN * refinement, 4 + refinement
     # The middles of equal cells, but the very ends of the outer two: a thin layer can hide beside a break.
     inner = np.arange(1.5, scan - 1) / scan
     centres, before, after = (
@@ -117,14 +118,12 @@ def _checked_rule(f: Integrand, start: Array, length: Array, count: int) -> tupl
     return Scaled(top, terms.sum(0) * length), doubt / xp.abs(xp.freeze(terms)).sum(0)
 
 
-def integrate(f: Integrand, frozen: Integrand, edges: list[Array], refinement: int = 1) -> Scaled:
-    """The integral of `f` from the first edge to the last, between which it is smooth but for the others.
+def integrate(f: Integrand, frozen: Integrand, edges: Array, refinement: int = 1) -> Scaled:
+    """The integral of `f` from the first of the sorted edges to the last. It is smooth between neighbours.
 
-    The first edge has the shape of the integrals. `frozen` is `f` without derivatives.
+    Each edge has the shape of the integrals. `frozen` is `f` without derivatives.
     """
-    points = stack(edges)
-    points = xp.sort(xp.minimum(xp.maximum(points, points[0]), points[-1]), 0) if len(edges) > 2 else points
-    start, stop = _window(frozen, points[:-1], points[1:], _SCAN * refinement, 4 + refinement)
+    start, stop = windows(frozen, edges, refinement)
     nothing = Scaled(xp.full_like(start, NOTHING), xp.zeros_like(start))
 
     def halve(state: tuple) -> tuple:
@@ -143,6 +142,15 @@ def integrate(f: Integrand, frozen: Integrand, edges: list[Array], refinement: i
 
     state = (nothing, xp.array(True), refinement)
     return weighted_sum(xp.while_loop(lambda s: s[1] & (s[2] <= _MOST_PARTS * refinement), halve, state)[0])
+
+
+def in_order(edges: Array) -> Array:
+    """Sorted. NumPy also drops empty panels, as far as every point has them."""
+    edges = xp.sort(edges, 0)
+    if not xp.eager:
+        return edges
+    edges = xp.sort(join(edges[:1], xp.where(edges[1:] > edges[:-1], edges[1:], edges[-1])), 0)
+    return edges[: max((edges < edges[-1]).sum(0).max(), 1) + 1]
 
 
 def panel_nodes(edges: Array, order: int) -> tuple[Array, Array]:

@@ -114,23 +114,26 @@ class _Climb(NamedTuple):
 
 
 def climb_to_root(
-    f: Callable[[Array], tuple[Array, Array, T]],
+    f: Callable[[Array, T], tuple[Array, Array, T]],
     search: Search,
     blank: T,
     wary: float = 0.0,
-    tolerance: float = 1e-6,
+    tolerance: float | Callable[[T], Array] = 1e-6,
 ) -> tuple[Root, T]:
     """Newton's method, for a dear `f` that also gives its slope and a by-product like `blank`.
+
+    `f` is given its last by-product, and the `tolerance` may depend on the latest.
 
     A `wary` search is for a function that may fall again. Its short strides and Newton steps, which do not
     pass a root on a concave hill, find the first root above the start. Where the function is level or falls,
     the strides grow to `wary`.
     """
     start, step, low, high = xp.freeze(search)
-    start, tolerance = xp.clip(start, low, high), max(tolerance, by_precision(start, 0.0, 3e-4))
+    start = xp.clip(start, low, high)
 
     def advance(state: _Climb) -> _Climb:
-        x, (value, slope, product), stride = state.x, f(state.x), state.stride
+        x, (value, slope, product), stride = state.x, f(state.x, state.found[1]), state.stride
+        least = tolerance(product) if callable(tolerance) else max(tolerance, by_precision(x, 0.0, 3e-4))
         below, above = xp.where(value > 0, state.below, x), xp.where(value > 0, x, state.above)
         newton, bracketed = xp.where(slope > 0, x - value / slope, xp.nan), xp.isfinite(above - below)
         if wary:
@@ -155,8 +158,8 @@ def climb_to_root(
         trial = xp.clip(
             xp.where(bracketed, xp.where(trusted, newton, (below + above) / 2), outside), low, high
         )
-        close = xp.abs(newton - x) < tolerance
-        converged = close | (above - below < tolerance / 100)
+        close = xp.abs(newton - x) < least
+        converged = close | (above - below < least / 100)
         found = Root(xp.where(close, newton, xp.where(xp.isnan(value), xp.nan, x)), value, converged), product
         found = jax.tree.map(lambda old, new: xp.where(state.done, old, new), state.found, found)
         done = state.done | converged | (trial == x) | xp.isnan(value)

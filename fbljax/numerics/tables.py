@@ -1,6 +1,7 @@
 """Maxima and crossings of many smooth functions at once, from their values on a lattice along axis 0."""
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from functools import cache
 from typing import NamedTuple
@@ -92,6 +93,33 @@ class Piece(NamedTuple):
         return Piece(self.terms[1:] * along(np.arange(1.0, len(self.terms)), self.terms.ndim - 1))
 
 
+class Patch(NamedTuple):
+    """A `Piece` in each of a table's first two axes."""
+
+    terms: Array
+
+    @classmethod
+    def around(cls, table: Array, first: Array, second: Array) -> "Patch":
+        """NaN if that is too near an edge."""
+        i, j = (xp.clip(x, REACH, n - 1 - REACH) for x, n in zip((first, second), table.shape, strict=False))
+        steps = np.arange(-REACH, REACH + 1, dtype=np.int32)
+        places = i * table.shape[1] + j + along((steps * table.shape[1] + steps[:, None]).ravel(), i.ndim)
+        values = xp.pick(table.reshape(-1, *table.shape[2:]), places)
+        values = xp.where((i == first) & (j == second), values, xp.nan).reshape(
+            len(steps), -1, *values.shape[1:]
+        )
+        return cls(Piece.through(Piece.through(values).terms.swapaxes(0, 1)).terms)
+
+    def at_first(self, offset: Array) -> Piece:
+        return Piece(Piece(self.terms)(offset))
+
+    def at_second(self, offset: Array) -> Piece:
+        return Piece(Piece(self.terms.swapaxes(0, 1))(offset))
+
+    def error(self, first: Array, second: Array) -> Array:
+        return self.at_first(first).error + self.at_second(second).error
+
+
 def slack(values: Array) -> Array:
     """For each value, how far a smooth hill beside it could rise above it: twice what a parabola would."""
     bend = 2 * values[1:-1] - values[2:] - values[:-2]
@@ -160,20 +188,26 @@ class Crossing(NamedTuple):
         return contract(table, xp.moveaxis(weights, -1, 0)), error
 
 
-def _nearest(table: Array, level: Array) -> Array:
-    """The index of the entry nearest to `level`, by bisection."""
-    last = len(table) - 1
-
-    def entry(index: Array) -> Array:
-        return xp.pick(table, xp.minimum(index, last)[None])[0]
+def first_true(holds: Callable[[Array], Array], count: int, shape: tuple[int, ...]) -> Array:
+    """By bisection, the first index above zero from which on something holds; or the last."""
+    last = count - 1
 
     def halve(_: int, state: tuple) -> tuple:
         index, stride = state
-        return index + stride * (entry(index + stride) < level), stride // 2
+        return index + stride * ~holds(xp.minimum(index + stride, last)), stride // 2
 
-    start = xp.zeros(shape_of(table[0], level), np.int32), np.int32(1 << last.bit_length() - 1)
-    index = xp.repeat_loop(last.bit_length(), halve, start)[0]
-    return xp.minimum(index + (entry(index) + entry(index + 1) < 2 * level), last)
+    start = xp.zeros(shape, np.int32), np.int32(1 << last.bit_length() - 1)
+    return xp.minimum(xp.repeat_loop(last.bit_length(), halve, start)[0] + 1, last)
+
+
+def nearest(table: Array, level: Array) -> Array:
+    """The index of the entry of a rising table that is nearest to `level`."""
+
+    def entry(index: Array) -> Array:
+        return xp.pick(table, index[None])[0]
+
+    index = first_true(lambda index: ~(entry(index) < level), len(table), shape_of(table[0], level))
+    return index - ~(entry(index - 1) + entry(index) < 2 * level)
 
 
 def crossing(table: Array, level: Array, guide: Array, noise: Array | float = 0.0) -> Crossing:
@@ -181,7 +215,7 @@ def crossing(table: Array, level: Array, guide: Array, noise: Array | float = 0.
 
     `noise` is the error of the table's own entries, which counts for much where a function is nearly level.
     """
-    index = _nearest(*xp.freeze((guide, level)))
+    index = nearest(*xp.freeze((guide, level)))
     piece = Piece.around(table, index)
     rough = Piece(piece.terms[:6]).solve(level, xp.zeros(index.shape, table.dtype), 3)[0]
     offset, slope = piece.solve(level, rough, 1)

@@ -56,7 +56,7 @@ def describe_sweep(spec: Spec) -> dict[str, Any]:
 
 def coordinates(spec: Spec) -> dict[str, tuple]:
     """Every number, and every option that is an axis or not the default."""
-    options = {name: x for name, x in spec.labels.items() if x.ndim or x.item() != _DEFAULTS[name]}
+    options = {name: x for name, x in spec.labels.items() if x.ndim or x.item() != _DEFAULTS.get(name)}
     return {name: ((name,) * x.ndim, x, attributes(name)) for name, x in (spec.numbers | options).items()}
 
 
@@ -69,7 +69,10 @@ def assemble(spec: Spec, dims: tuple[str, ...], results: dict[str, np.ndarray], 
     """The Dataset, with its dimensions in the documented order. No result is copied."""
     order = tuple(spec.sizes)
     axes = [dims.index(name) for name in order]
-    variables = {name: _variable(order, x.transpose(axes), attributes(name)) for name, x in results.items()}
+    main = spec.task.main
+    variables = {
+        name: _variable(order, x.transpose(axes), attributes(name, main)) for name, x in results.items()
+    }
     coords = {
         name: _variable(axis, pd.Index(x) if axis and x.dtype.kind in "fi" else x, labels)
         for name, (axis, x, labels) in coordinates(spec).items()

@@ -56,6 +56,7 @@ def compute_tiles(
 
     Only the calling thread waits for their copy to the host, so another thread's call runs meanwhile.
     """
+    dtype = options.working_type(dtype)
     tiles, options = jax.tree.map(lambda x: x.astype(dtype), tiles), options.in_precision(dtype)
     with jax.enable_x64(dtype == np.float64):  # set here, because threads and workers do not inherit it
         if devices == 1:

@@ -24,6 +24,7 @@ class Chunk(NamedTuple):
 def _numbers(spec: Spec) -> dict[str, np.ndarray]:
     """What a kernel is given: one codeword goes without saying. The channel's come last, as W's columns."""
     numbers = {name: x for name, x in spec.numbers.items() if name != "codewords" or x.ndim or x != 1}
+    numbers.pop("bandwidth", None)  # it only labels the results
     channel = ("snr", "snr_db", *spec.variants[0].options.fading_names)
     return dict(sorted(numbers.items(), key=lambda item: item[0] in channel))
 

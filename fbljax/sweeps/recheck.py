@@ -26,6 +26,7 @@ from fbljax.sweeps.store.chunks import Tally
 
 _CORNERS, _INTERIOR = 64, 8
 _SMALL_RATE = 1e-3  # errors are relative to |rate| plus this, as in "1e-8 relative + 1e-11"
+_SMALL = {"snr_db": 10.0, "violation": 1.0}
 _MAIN_RANGE = {
     "theta": (0, 1),
     "m": (10, 1e5),
@@ -95,14 +96,26 @@ def sampling(plan: Plan) -> Iterator[Callable[[Reader], Iterator[Sample]]]:
         yield lambda _: samples
 
 
-def _tolerance(plan: Plan, options: Options, values: Arrays, exact: np.ndarray) -> np.ndarray:
+def _tolerance(plan: Plan, options: Options, values: Arrays, size: np.ndarray) -> np.ndarray:
     if plan.spec.dtype == np.float32 or options.power.follows_setting:
-        return 1e-3 * np.abs(exact) + 1e-5
+        return 1e-3 * size + 9e-6
     ranges = [
         (low <= values[k]) & (values[k] <= high) for k, (low, high) in _MAIN_RANGE.items() if k in values
     ]
-    best = 1e-6 if isinstance(options.fading, Empirical) else 1e-8
-    return np.where(np.all(ranges, axis=0), best * (np.abs(exact) + _SMALL_RATE), 1e-5 * np.abs(exact) + 1e-9)
+    best = (
+        1e-8 if plan.spec.task.main in ("effective_rate", "arrival_rate") and "bits" not in values else 1e-6
+    )
+    best = 1e-6 if isinstance(options.fading, Empirical) or options.slowest else best
+    return np.where(np.all(ranges, axis=0), best * size, 1e-5 * size - 9e-9)
+
+
+def _compared(main: str, got: np.ndarray, exact: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The error, and the size that it is relative to. A violation is compared by its logarithm."""
+    if main == "violation":
+        got, exact = (np.log(np.maximum(x, np.finfo(got.dtype).tiny * 1e6)) for x in (got, exact))
+    with np.errstate(invalid="ignore"):
+        error = np.where(got == exact, 0, np.nan_to_num(np.abs(got - exact), nan=np.inf))
+    return error, np.nan_to_num(np.abs(exact), posinf=0) + _SMALL.get(main, _SMALL_RATE)
 
 
 def recheck(
@@ -113,13 +126,14 @@ def recheck(
     errors, scales, excesses, places = [], [], [], []
     for (options, _), (values, place, finer) in zip(plan.spec.variants, samples(read), strict=True):
         results = finer or {name: np.reshape(read(name, place), -1) for name in task.answers}
-        got, exact = read(task.main, place), results.pop(task.main)
+        got, exact = read(task.main, place), results[task.main]
         found = {name.removesuffix("_opt"): x for name, x in results.items() if x.dtype != bool}
         with jax.enable_x64():
             warn_of_few_fades(options, values | found, _CALLER + 1)
-        errors.append(np.nan_to_num(np.abs(got - exact), nan=np.inf))
-        scales.append(np.nan_to_num(np.abs(exact)) + _SMALL_RATE)
-        excesses.append(errors[-1] / _tolerance(plan, options, values, np.nan_to_num(exact)))
+        error, size = _compared(task.main, got, exact)
+        errors.append(error)
+        scales.append(size)
+        excesses.append(error / _tolerance(plan, options, values, size))
         places.append(", ".join(f"{name} = {x[excesses[-1].argmax()]:.6g}" for name, x in values.items()))
     return {
         "checked_points": int(np.size(errors)),

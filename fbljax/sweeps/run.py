@@ -36,6 +36,7 @@ def compute_points(method: Method, options: Options, values: Arrays) -> Arrays:
 
 def _tally(results: Arrays, main: str) -> Tally:
     tally, least = Tally(points=results[main].size), _NEGATIVE[results[main].itemsize]
+    least = -np.inf if main == "snr_db" else least
     if unusual := tally["points"] - int(np.count_nonzero(results[main] >= least)):
         tally["undefined"] = int(np.count_nonzero(np.isnan(results[main])))
         tally["negative"] = unusual - tally["undefined"]

@@ -9,17 +9,27 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fbljax.analysis.arguments import as_arrays, choose_scheme, describe, either, require_affordable
-from fbljax.analysis.design.targets import MostTraffic
+from fbljax.analysis.arguments import (
+    as_arrays,
+    choose_scheme,
+    choose_traffic,
+    describe,
+    either,
+    require_affordable,
+)
+from fbljax.analysis.design.questions import question_for
+from fbljax.analysis.design.targets import choose_sought, require_free_snr
 from fbljax.analysis.optima import Optimum
 from fbljax.analysis.rates import EffectiveRate
 from fbljax.engine.link import Options
 from fbljax.engine.running.questions import FLAGS, Question
 from fbljax.model.fading.base import Fading
 from fbljax.model.fading.laws import Rayleigh
-from fbljax.model.parameters import PARAMETERS, checked, rounded
+from fbljax.model.parameters import PARAMETERS, checked, one_number, rounded
 from fbljax.model.schemes import Scheme
 from fbljax.sweeps.labels import OPTIONS
+
+_OPTIONAL = ("theta", "delay", "violation", "arrival_rate", "bandwidth")
 
 
 class Task(NamedTuple):
@@ -118,7 +128,7 @@ def _is_sequence(value: Any) -> bool:
 
 def _gradient(names: str | Iterable[str] | None, numbers: dict[str, Any]) -> tuple[str, ...]:
     names = (names,) if isinstance(names, str) else tuple(() if names is None else names)
-    allowed = [name for name in numbers if not PARAMETERS[name].whole]
+    allowed = [name for name in numbers if not PARAMETERS[name].whole and name != "bandwidth"]
     for name in names:
         if name not in allowed:
             raise ValueError(
@@ -161,24 +171,38 @@ def _precision(dtype: Any, axes: dict[str, np.ndarray]) -> np.dtype:
     return np.dtype(name)
 
 
+def _sought(arguments: dict[str, Any]) -> str | None:
+    """What a delay target is solved for, or None at a given theta."""
+    target = [name for name in ("theta", "delay", "violation", "arrival_rate") if arguments[name] is not None]
+    if target == ["theta"]:
+        if arguments["traffic"] is not None:
+            raise ValueError("traffic has no meaning at a given theta: it needs a delay target")
+        return None
+    if target[:1] != ["delay"] or len(target) == 1:
+        raise ValueError(
+            "give either theta, or both delay and violation, or delay and arrival_rate: got "
+            f"{' and '.join(target) or 'none'}"
+        )
+    return choose_sought(arguments)
+
+
 def specify(arguments: dict[str, Any]) -> Spec:
     """Check the arguments of `sweep`. Nothing the size of the grid is allocated."""
-    choices = {name: arguments[name] for name in OPTIONS}
-    target = [name for name in ("theta", "delay", "violation") if arguments[name] is not None]
-    if target not in (["theta"], ["delay", "violation"]):
-        raise ValueError(
-            f"give either theta, or both delay and violation: got {' and '.join(target) or 'none'}"
-        )
-    design = "delay" in target
-    if design:
+    choices = {name: arguments[name] for name in OPTIONS if name != "traffic"}
+    sought, (traffic, size) = _sought(arguments), choose_traffic(arguments["traffic"])
+    if sought:
         if _is_sequence(choices["clip"]):
             raise ValueError(
                 "clip cannot be an axis of a delay target: negative rates are always clipped there"
             )
         choices = choices | {"clip": True}
-    scheme, optimise, setting = choose_scheme(arguments, optimal_by_default=design)
-    given = {name: arguments[name] for name in (*target, "m", "codewords")}
-    given |= either(snr=arguments["snr"], snr_db=arguments["snr_db"]) | setting
+    scheme, optimise, setting = choose_scheme(arguments, optimal_by_default=bool(sought))
+    given = {name: arguments[name] for name in ("m", "codewords")} | setting | size
+    given |= {name: arguments[name] for name in _OPTIONAL if arguments[name] is not None}
+    if sought != "snr_db":
+        given |= either(snr=arguments["snr"], snr_db=arguments["snr_db"])
+    if "bandwidth" in given:
+        one_number("bandwidth", given["bandwidth"])
 
     law: Any = Rayleigh() if choices["fading"] is None else choices["fading"]
     law = [Rayleigh() if one is None else one for one in law] if _is_sequence(law) else law
@@ -193,6 +217,9 @@ def specify(arguments: dict[str, Any]) -> Spec:
         given |= law.parameters
         labels["fading"] = np.array(type(law).__name__)
 
+    if size:
+        labels["traffic"] = np.array(type(traffic).__name__)
+
     axes = {name: checked(name, given[name]) for name in PARAMETERS if name in given}
     if (most := axes["codewords"].max(initial=1)) > 2**53:
         raise ValueError(
@@ -203,8 +230,12 @@ def specify(arguments: dict[str, Any]) -> Spec:
         for name, x in axes.items()
     }
     for variant in variants:
+        if sought == "snr_db":
+            require_free_snr(variant.options.power.function)
         _require_affordable(variant, axes)
-    question = MostTraffic(optimise) if design else Optimum() if optimise else EffectiveRate()
+    question = (
+        question_for(sought, optimise, traffic) if sought else Optimum() if optimise else EffectiveRate()
+    )
     task = Task(
         scheme,
         optimise,

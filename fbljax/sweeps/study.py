@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from fbljax.analysis.design.slips import warn_of_slips
 from fbljax.model.fading.base import Fading
 from fbljax.model.rules import GaussLaguerre
+from fbljax.model.traffic import Packets
 from fbljax.sweeps.cluster import tasks
 from fbljax.sweeps.dataset import assemble, describe_sweep, require_memory
 from fbljax.sweeps.plan import make_plan
@@ -27,6 +28,8 @@ def sweep(
     theta: ArrayLike | None = None,
     delay: ArrayLike | None = None,
     violation: ArrayLike | None = None,
+    arrival_rate: ArrayLike | None = None,
+    traffic: Packets | None = None,
     m: ArrayLike,
     snr: ArrayLike | None = None,
     snr_db: ArrayLike | None = None,
@@ -39,6 +42,7 @@ def sweep(
     clip: bool | Sequence[bool] = False,
     log_term: bool | Sequence[bool] = False,
     rule: GaussLaguerre | Sequence[GaussLaguerre | None] | None = None,
+    bandwidth: float | None = None,
     gradient: str | Sequence[str] = (),
     dtype: DTypeLike = "float64",
     store: str | os.PathLike[str] | None = None,
@@ -53,9 +57,11 @@ def sweep(
     attributes, and a warning says if it is larger than promised.
 
     Args:
-        delay, violation: a delay target in place of `theta`, as in `max_arrival_rate`. The variables are
-            then `arrival_rate`, `theta`, `feasible` and the optimum; `eps` is "optimal" by default, and
-            negative rates are always clipped.
+        delay: a delay target in place of `theta`. Give two of `snr_db`, `arrival_rate` and `violation`. The
+            variables are then the third, `theta`, the optimum, and `feasible` or, with a violation, `stable`.
+            `eps` is "optimal" by default, and negative rates are always clipped.
+        traffic: `Periodic` or `Poisson` packets, whose `bits` can be an axis.
+        bandwidth: in hertz. It changes no number, but `plot` then shows delays in seconds and rates in bit/s.
         eps, rate, ideal: give one. "optimal" finds the best eps or rate at each point, and adds the
             variables `eps_opt` or `rate_opt`, and `converged`.
         gradient: names of parameters. Each adds `grad_<name>`, the derivative of the result by it.

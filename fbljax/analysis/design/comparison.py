@@ -1,19 +1,22 @@
 """A design and its alternatives: variable or fixed rate, the best number of codewords, and the ideal link."""
 
 import math
+from collections.abc import Collection
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from fbljax.analysis.design.targets import max_arrival_rate, min_snr
+from fbljax.analysis.design.targets import delay_violation, max_arrival_rate, min_snr
+from fbljax.model.parameters import PARAMETERS
 
 SHORTEST_CODEWORD = 20  # channel uses; below it the normal approximation should not choose a design
 
 _FIRST_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 11, 16, 22, 32, 45, 64)
 _ENDLESS = 1e9  # blocks: a target that this delay cannot meet is beyond the link's mean service
 _ROUNDING = 1e-9
+_SOLVERS = {"arrival_rate": max_arrival_rate, "snr_db": min_snr, "violation": delay_violation}
 
 
 class Design(NamedTuple):
@@ -24,6 +27,7 @@ class Design(NamedTuple):
     eps: float | None
     rate: float | None
     feasible: bool
+    violation: float
 
 
 class Choice(NamedTuple):
@@ -35,6 +39,7 @@ class Choice(NamedTuple):
 
 class Cause(Enum):
     SLOW_RATE = auto()  # the fixed rate is not above the traffic
+    PACKET = auto()  # one packet takes too long, however rare they are
     OVERLOAD = auto()  # no delay is long enough
     ERRORS = auto()  # at the given eps, decoding errors alone miss the target
     OUTAGES = auto()  # too many blocks deliver too little
@@ -60,44 +65,72 @@ class Comparison(NamedTuple):
     overpromise_db: float  # the SNR that the ideal link saves, where the traffic is given; or else NaN
 
 
+def _sought(arguments: dict[str, Any]) -> str:
+    return next(name for name in _SOLVERS if name not in arguments)
+
+
 def _solve(arguments: dict[str, Any]) -> list[Design]:
     """One design for each number of codewords."""
-    solver: Any = min_snr if "arrival_rate" in arguments else max_arrival_rate
+    solver: Any = _SOLVERS[_sought(arguments)]
     with jax.enable_x64():
         known = arguments | solver(**arguments)._asdict()
+    if "stable" in known:
+        known["feasible"] = np.asarray(known["violation"]) < 1
     columns: list[Any] = [known.get(name) for name in Design._fields]
     rows = zip(*np.broadcast_arrays(*map(np.atleast_1d, columns)), strict=True)
     return [Design(*(np.asarray(x).item() for x in row)) for row in rows]
 
 
+def _is_dear(arguments: dict[str, Any]) -> bool:
+    return arguments.get("fading") is not None and arguments["fading"].chain() is not None
+
+
 def _solve_counts(arguments: dict[str, Any], counts: list[int]) -> dict[int, Design]:
     """The first few of `counts`. All batches have one shape, so they compile once."""
-    batch = np.resize(counts, len(_FIRST_COUNTS) + 1)
+    batch = np.unique(counts) if _is_dear(arguments) else np.resize(counts, len(_FIRST_COUNTS) + 1)
     return dict(zip(batch.tolist(), _solve(arguments | {"codewords": batch}), strict=True))
+
+
+def _next_counts(tried: Collection[int], best: int, searched: int, is_dear: bool) -> list[int]:
+    """Those between the best and its tried neighbours; or, if each is dear, the far end and then halves."""
+    below = max((n for n in tried if n < best), default=best)
+    above = min((n for n in tried if n > best), default=best)
+    if not is_dear:
+        counts = [*range(below, min(above, searched))]
+    else:
+        counts = [searched - 1, searched] if above == best else [(below + best) // 2, (best + above) // 2]
+    return [n for n in counts if 0 < n <= searched and n not in tried]
 
 
 def _choose(arguments: dict[str, Any], searched: int, most: int) -> Choice:
     """Counts are searched up to `searched`. The given one is a candidate too if it is at most `most`."""
     tried: dict[int, Design] = {}
-    counts = [arguments["codewords"], *(min(count, searched) for count in _FIRST_COUNTS)]
+    first = _FIRST_COUNTS[:2] if _is_dear(arguments) else _FIRST_COUNTS
+    counts = [arguments["codewords"], *(min(count, searched) for count in first)]
     while counts:
         tried |= _solve_counts(arguments, counts)
         best = max(
-            (n for n in tried if n <= most), key=lambda n: (tried[n].arrival_rate, -tried[n].snr_db, -n)
+            (n for n in tried if n <= most),
+            key=lambda n: (tried[n].arrival_rate, -tried[n].snr_db, -tried[n].violation, -n),
         )
-        below = max((n for n in tried if n < best), default=best)
-        above = min((n for n in tried if n > best), default=best)
-        counts = [n for n in range(below, min(above, searched)) if n not in tried]
+        counts = _next_counts(tried, best, searched, _is_dear(arguments))
     return Choice(tried[arguments["codewords"]], tried[best])
 
 
 def _obstacle(arguments: dict[str, Any]) -> Obstacle:
-    delay, count = arguments["delay"], arguments["codewords"]
+    delay, count, traffic = arguments["delay"], arguments["codewords"], arguments.get("traffic")
     eps, rate = (x if isinstance(x, float) else None for x in (arguments.get("eps"), arguments.get("rate")))
-    empty = arguments["violation"] ** (1 / delay)
+    empty = arguments.get("violation", 1) ** (1 / delay)
+    most = rate or math.log2(1 + 10 ** (PARAMETERS["snr_db"].high / 10))
+
+    def works(**changes: Any) -> bool:
+        return _solve_counts(arguments | changes, [count])[count].feasible
+
     if rate is not None and rate <= arguments.get("arrival_rate", 0) * (1 + _ROUNDING):
         cause = Cause.SLOW_RATE
-    elif not _solve_counts(arguments | {"delay": max(delay, _ENDLESS)}, [count])[count].feasible:
+    elif traffic and (traffic.bits >= delay * arguments["m"] * most or works(traffic=None)):
+        cause = Cause.PACKET
+    elif not works(delay=max(delay, _ENDLESS), traffic=None):
         cause = Cause.OVERLOAD
     else:
         cause = Cause.ERRORS if eps is not None and eps**count >= empty * (1 - _ROUNDING) else Cause.OUTAGES
@@ -105,7 +138,7 @@ def _obstacle(arguments: dict[str, Any]) -> Obstacle:
 
 
 def compare(arguments: dict[str, Any]) -> Comparison:
-    """`arguments` are those of `min_snr` or of `max_arrival_rate` with `snr_db`, one value each."""
+    """`arguments` are those of one of the three solvers, with one value each and any SNR as `snr_db`."""
     shared = {name: x for name, x in arguments.items() if name not in ("eps", "rate", "codewords")}
     count, fitting = arguments["codewords"], max(int(arguments["m"] // SHORTEST_CODEWORD), 1)
     searched = min(fitting, _FIRST_COUNTS[-1])
@@ -115,9 +148,9 @@ def compare(arguments: dict[str, Any]) -> Comparison:
     }
     choices = {name: _choose(scheme, searched, most) for name, scheme in schemes.items()}
     [ideal] = _solve(shared | {"ideal": True, "log_term": False})
-    asked = "rate" if "rate" in arguments else "eps"
+    asked, sought = "rate" if "rate" in arguments else "eps", _sought(arguments)
     given = choices[asked].given
-    comparable, finds_snr = given.feasible and ideal.feasible, "arrival_rate" in arguments
+    compared = sought if given.feasible and ideal.feasible else None
     return Comparison(
         asked=choices[asked],
         variable_rate=choices["eps"],
@@ -125,6 +158,6 @@ def compare(arguments: dict[str, Any]) -> Comparison:
         ideal=ideal,
         most_codewords=most,
         obstacle=None if given.feasible else _obstacle(schemes[asked]),
-        overpromise=ideal.arrival_rate / given.arrival_rate - 1 if comparable and not finds_snr else math.nan,
-        overpromise_db=given.snr_db - ideal.snr_db if comparable and finds_snr else math.nan,
+        overpromise=ideal.arrival_rate / given.arrival_rate - 1 if compared == "arrival_rate" else math.nan,
+        overpromise_db=given.snr_db - ideal.snr_db if compared == "snr_db" else math.nan,
     )

@@ -140,8 +140,9 @@ def train_policy(
         From the best step, `.policy(gain)` as a linear transmit SNR, `.params`, `.eps` and `.effective_rate`;
         and `.history`, the effective rate at every step.
     """
-    # The default family is refused where the optimum is.
-    arguments = locals() | {"power": "optimal" if policy is None else "constant"}
+    # The default family, and any with memory, is refused where the optimum is.
+    has_memory = isinstance(fading, Fading) and fading.chain() is not None
+    arguments = locals() | {"power": "optimal" if policy is None or has_memory else "constant"}
     options, numbers = describe(VariableRate, arguments)
     values = as_arrays(numbers | choose_scheme(arguments, optimal_by_default=True)[2])
     for name, value in values.items():

@@ -7,16 +7,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from fbljax.analysis.arguments import choose_scheme, describe, require_affordable
+from fbljax.analysis.arguments import (
+    choose_scheme,
+    choose_traffic,
+    describe,
+    require_affordable,
+    with_doppler,
+)
 from fbljax.analysis.fades import warn_of_few_fades
 from fbljax.analysis.simulation.plain import simulate_plainly
 from fbljax.analysis.simulation.service import Server, tune
 from fbljax.analysis.simulation.settings import DEFAULT_BLOCKS, check_settings
 from fbljax.analysis.simulation.tail import Estimate, Tail
 from fbljax.analysis.simulation.tilted import Tilted
+from fbljax.analysis.simulation.walks import Walks
 from fbljax.model.fading.base import Fading
+from fbljax.model.fading.paths import coherence
 from fbljax.model.fading.sampling import has_samples
 from fbljax.model.parameters import checked
+from fbljax.model.traffic import Packets
 from fbljax.numerics.trees import is_traced
 
 _ENOUGH_EVENTS = 1000  # independent violations, as the bound predicts them, for plain simulation
@@ -39,6 +48,7 @@ class Simulation:
     method: str | None
     blocks: int
     tail: Tail = field(repr=False)
+    memory: bool = False
 
 
 def _scalars(numbers: dict[str, Any]) -> dict[str, Any]:
@@ -51,13 +61,13 @@ def _scalars(numbers: dict[str, Any]) -> dict[str, Any]:
     return {name: value[()] for name, value in values.items()}
 
 
-def _choose(server: Server, law: Fading, delay: float, blocks: int, method: str) -> Tilted | None:
+def _choose(server: Server, law: Fading, delay: float, blocks: int, method: str) -> Tilted | Walks | None:
     """The tilted walks, if they are to be used."""
-    spells = blocks * min(1, server.exponent * server.drain / 2)
-    is_common = spells * math.exp(-server.exponent * delay) >= _ENOUGH_EVENTS
+    spells = blocks * min(1, server.exponent * server.drain / 2) / coherence(law)
+    is_common = spells * server.tightest(delay)[0] >= _ENOUGH_EVENTS * max(10 * server.traffic.bits, 1)
     if method in ("plain", "replay") or (method == "auto" and is_common):
         return None
-    tilted = Tilted(server, law, delay)
+    tilted = (Walks if server.has_packets or law.chain() else Tilted)(server, law, delay)
     if tilted.fewest_blocks <= blocks:
         return tilted
     if method == "auto":
@@ -70,6 +80,14 @@ def _choose(server: Server, law: Fading, delay: float, blocks: int, method: str)
         f"blocks = {blocks:,} is too few for importance sampling of this queue: it needs about "
         f"{1.1 * tilted.fewest_blocks:.2g}"
     )
+
+
+def _bounds(server: Server, delays: np.ndarray) -> np.ndarray:
+    """For packets, the best over a few dozen exponents."""
+    if not (server.has_packets and delays.size):
+        return np.exp(-server.exponent * delays)
+    exponents = server.exponent * np.linspace(0, 1, 49)[1:] ** 2
+    return np.exp(np.minimum(np.min([server.log_bound(x, delays) for x in exponents], 0), 0))
 
 
 def simulate(
@@ -86,6 +104,8 @@ def simulate(
     fading: Fading | None = None,
     power: Any = "constant",
     log_term: bool = False,
+    traffic: Packets | None = None,
+    doppler: float | None = None,
     theta: float | None = None,
     method: str = "auto",
     blocks: int = DEFAULT_BLOCKS,
@@ -98,9 +118,12 @@ def simulate(
     default, and negative rates are always clipped. Memory does not grow with `blocks`.
 
     Args:
-        arrival_rate: constant arrivals, in bits per complex channel use.
+        arrival_rate: the mean arrivals, in bits per complex channel use.
+        traffic: `Periodic` or `Poisson` packets. The violation is then the share of them that is late.
+        doppler: the largest Doppler shift, in cycles a block. Rayleigh fading is then drawn by Clarke's
+            model, plainly. The bound is that for the correlation |J0(2π·doppler)|, unless `fading` gives one.
         theta: the QoS exponent that a power policy, and an optimal eps or rate, are tuned for. By default it
-            is the least at which the effective rate equals `arrival_rate`.
+            is that of `delay_violation`.
         method: "plain" runs the queue. "importance" tilts it, for rare violations. "auto" picks one of the
             two. "replay" takes the gains of an `Empirical` law in their own order.
         blocks: about how many blocks to simulate.
@@ -109,9 +132,10 @@ def simulate(
     Returns:
         `.violation` and its 95% `.interval`, which allows for correlation; `.theta`, the decay rate fitted to
         the tail in 1/bit, or NaN if too little of it was seen; `.bound` and `.bound_theta`, what the analysis
-        promises for independent blocks; `.tail`, the arrays `delay`, `violation`, `low`, `high` and `bound`;
-        the `.eps` or `.rate`, `.delay`, `.method` and `.blocks` used; and `.stable`, whether
-        `.mean_service_rate` exceeds the arrival rate. If not, nothing is simulated and the estimates are NaN.
+        promises, which is not proved if the law has `.memory`; `.tail`, the arrays `delay`, `violation`,
+        `low`, `high` and `bound`; the `.eps` or `.rate`, `.delay`, `.method` and `.blocks` used; and
+        `.stable`, whether `.mean_service_rate` exceeds the arrival rate. If not, nothing is simulated and the
+        estimates are NaN.
 
     >>> import fbljax as fbl
     >>> run = fbl.simulate(arrival_rate=2.0881, m=200, snr_db=10, eps=0.00676, delay=15, blocks=10**6)
@@ -120,12 +144,22 @@ def simulate(
     """
     arguments = {name: x for name, x in locals().items() if name != "theta" or x is not None} | {"clip": True}
     method, blocks, seed = check_settings(method, blocks, seed)
+    (fading, doppler), (arrivals, size) = (
+        with_doppler(fading, arguments.pop("doppler")),
+        choose_traffic(traffic),
+    )
+    if doppler and method in ("importance", "replay"):
+        raise ValueError(
+            f"method = {method!r} has no meaning with doppler: Clarke's model is no Markov chain, so it can "
+            "only be run plainly. For rare events give the law a correlation instead"
+        )
+    arguments["fading"], method = fading, "plain" if doppler else method
     if is_traced(list(arguments.values())):
         raise ValueError("simulate cannot run under jit, vmap or grad: use max_arrival_rate for derivatives")
     scheme, optimise, setting = choose_scheme(arguments, optimal_by_default=True)
     with jax.enable_x64(), jax.numpy_rank_promotion("allow"):
         options, numbers = describe(scheme, arguments)
-        values, law = _scalars(numbers | setting), fading or options.fading
+        values, law = _scalars(numbers | setting | size), fading or options.fading
         if theta is not None and not optimise and (options.power.constant or options.power.function):
             raise ValueError("theta has no meaning here: it tunes a power policy or an optimal eps or rate")
         if method == "replay" and not has_samples(law):
@@ -134,7 +168,7 @@ def simulate(
             )
         require_affordable(options, values)
         delay, bits = float(values["delay"]), float(values["m"] * values["arrival_rate"])
-        server, rng = tune(options, values, optimise), np.random.default_rng(seed)
+        server, rng = tune(options, values, optimise, arrivals), np.random.default_rng(seed)
         found = {scheme.parameter: server.setting} if scheme.parameter else {}
         if not (stable := server.exponent > 0):
             estimate = Estimate(math.nan, (math.nan, math.nan), (np.empty(0),) * 4, math.nan, 0)
@@ -142,15 +176,16 @@ def simulate(
             method, estimate = "importance", tilted.simulate(blocks, rng)
         else:
             method = "plain" if method == "auto" else method
-            estimate = simulate_plainly(server, law, delay, blocks, rng, method == "replay")
+            estimate = simulate_plainly(server, law, delay, blocks, rng, method == "replay", doppler)
         if stable:
             warn_of_few_fades(options, values | found | {"theta": server.exponent / bits})
-    levels, violations, low, high = estimate.curve
+        levels, violations, low, high = estimate.curve
+        bound, bounds = server.tightest(delay)[0], _bounds(server, levels)
     return Simulation(
         violation=estimate.violation,
         interval=estimate.interval,
-        theta=estimate.exponent / bits,
-        bound=math.exp(-server.exponent * delay),
+        theta=arrivals.theta_for(estimate.exponent, bits),
+        bound=bound,
         bound_theta=server.exponent / bits,
         stable=stable,
         mean_service_rate=server.mean_rate,
@@ -159,5 +194,6 @@ def simulate(
         delay=delay,
         method=method if stable else None,
         blocks=estimate.blocks,
-        tail=Tail(levels, violations, low, high, np.exp(-server.exponent * levels)),
+        tail=Tail(levels, violations, low, high, bounds),
+        memory=law.chain() is not None,
     )

@@ -4,7 +4,9 @@ The simulation counts traffic in blocks of arrivals, m·arrival_rate bits, so th
 In that unit theta becomes the `exponent` theta·m·arrival_rate, per block.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,15 +14,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
+from fbljax.analysis.arguments import evaluate
+from fbljax.analysis.design.questions import question_for
 from fbljax.engine.link import Options, Values
 from fbljax.engine.optima import at_setting, best_at_points
-from fbljax.engine.point import deepest_gain, node_count, rate_under
+from fbljax.engine.pieces import deepest_gain
+from fbljax.engine.point import node_count, rate_under
 from fbljax.engine.running.broadcast import for_host
+from fbljax.engine.targets.goals import Goal
 from fbljax.model.codes import Snr
+from fbljax.model.fading.sampling import CHUNK
 from fbljax.model.policies import Policy
 from fbljax.model.service import Service
+from fbljax.model.traffic import Packets, Traffic
 from fbljax.numerics.arrays import on_host, xp
 from fbljax.numerics.functions import functions_in
 from fbljax.numerics.special import log_add, log_q
@@ -67,7 +75,7 @@ def _serve(
 
 @dataclass(frozen=True)
 class Server:
-    """A tuned link. `exponent` is that of the bound, and NaN if the queue is unstable."""
+    """A tuned link. `exponent` is that of the bound's decay, and NaN if the queue is unstable."""
 
     service: Service
     policy: Policy
@@ -75,56 +83,103 @@ class Server:
     arrival_rate: float
     mean_rate: float
     exponent: float
+    traffic: Traffic  # with its packets' size in blocks of arrivals
+    log_psi: Callable[[float], float]  # of an exponent
+
+    @property
+    def has_packets(self) -> bool:
+        return isinstance(self.traffic, Packets)
+
+    def log_bound(self, exponent: float, delay: Any) -> Any:
+        one: Any = np.float64(1)
+        with on_host():
+            start = Goal(self.traffic, one, one, one, one).head_start(np.log(exponent))[0]
+        return start + delay * self.log_psi(exponent)
+
+    def tightest(self, delay: float) -> tuple[float, float]:
+        """The bound at this delay, and its exponent."""
+        if not (self.has_packets and self.exponent > 0):
+            return math.exp(-self.exponent * delay), self.exponent
+        log_bound = functools.partial(self.log_bound, delay=delay)
+        best = (log_bound(self.exponent), self.exponent)
+        if log_bound(self.exponent * (1 - 1e-4)) < best[0]:
+            found = minimize_scalar(
+                log_bound, bounds=(0, self.exponent), options={"xatol": 1e-6 * self.exponent}
+            )
+            best = min(best, (found.fun, found.x))
+        return math.exp(min(best[0], 0)), float(best[1])
 
     @property
     def drain(self) -> float:
         """The mean fall of a long backlog in one block."""
         return self.mean_rate / self.arrival_rate - 1
 
-    def serve(self, u: np.ndarray, uniform: np.ndarray, tilt: float = 0.0) -> Blocks:
+    def serve(self, u: np.ndarray, uniform: np.ndarray, tilt: Any = 0.0) -> Blocks:
         """One block at each gain u. A lost codeword's bits stay in the queue, to be sent again."""
-        drawn = _serve(self.service, self.policy, self.arrival_rate, float(tilt), u, uniform)
+        drawn = _serve(self.service, self.policy, self.arrival_rate, np.float64(tilt), u, uniform)
         blocks = Blocks(*map(np.asarray, drawn))
         if (undefined := np.isnan(blocks.change)).any():
             raise ValueError(f"power is negative or undefined at the gain {np.exp(u[undefined][0]):.6g}")
         return blocks
 
+    def expected(self, u: np.ndarray, tilt: float) -> Blocks:
+        """`serve` for its means and moments, at any number of gains."""
+        padded = np.resize(u, CHUNK * math.ceil(u.size / CHUNK))
+        return Blocks(*(x[: u.size] for x in self.serve(padded, np.zeros_like(padded), tilt)))
 
-def _tuned(options: Options, values: Values, theta: Array, optimise: bool) -> tuple[Array, Service, Policy]:
-    """R_E at `theta` of the link whose policy and best setting are those for `values["theta"]`."""
+
+def _tuned(options: Options, values: Values, optimise: bool) -> tuple[Service, Policy]:
+    """The policy and the best setting for `values["theta"]`."""
     link = options.link(values)
     link = at_setting(link, best_at_points(link).x) if optimise else link
-    policy = link.power.allocate(link)
-    return rate_under(link.with_service(theta=theta), policy), link.service, policy
+    return link.service, link.power.allocate(link)
 
 
-_compiled = jax.jit(_tuned, static_argnames="optimise")
+def _rate(options: Options, values: Values, service: Service, policy: Policy) -> Array:
+    return rate_under(replace(options.link(values), service=service), policy)
 
 
-def _tuned_somewhere(options: Options, values: Values, theta: Any, optimise: bool) -> tuple:
+_number: Any = np.float64
+_COMPILED: dict[Any, Any] = {_tuned: jax.jit(_tuned, static_argnums=2), _rate: jax.jit(_rate)}
+
+
+def _somewhere(f: Callable, options: Options, values: Values, *others: Any) -> Any:
     with on_host():
         dear = options.power.follows_setting and node_count(options.link(values)) > 1000
         if not (dear or functions_in(options)):
-            return _tuned(for_host(options), values, theta, optimise)
-    return _compiled(options, values, theta, optimise)
+            return f(for_host(options), values, *others)
+    return _COMPILED[f](options, values, *others)
 
 
-def tune(options: Options, values: dict[str, Any], optimise: bool) -> Server:
-    """Find the least theta at which R_E(theta) = arrival_rate. The link is tuned for it unless one is given.
+def tune(options: Options, values: dict[str, Any], optimise: bool, traffic: Traffic) -> Server:
+    """Find the least theta at which the queue's drift vanishes.
 
-    The search runs here and not in JAX, so that one small function serves it and the test of stability.
+    The link is tuned for a given theta, or else for that of the tightest bound. For a constant flow that is
+    the same one, so the search runs here, where one small function serves it and the test of stability.
     """
     arrival_rate, bits = float(values["arrival_rate"]), float(values["arrival_rate"] * values["m"])
+    is_tunable = optimise or not (options.power.constant or options.power.function)
+    has_memory = bool(options.slowest) or options.fading.chain() is not None
+    if "theta" not in values and is_tunable and (has_memory or isinstance(traffic, Packets)):
+        theta = evaluate(question_for("violation", optimise, traffic), options, values)["theta"]
+        values = values | {"theta": np.nan_to_num(np.float64(theta))}
+    traffic = traffic.of(np.float64(values.get("bits", 0) / bits))
 
-    def at(exponent: float, tuned_for: float | None = None) -> Any:
-        theta = np.float64((exponent if tuned_for is None else tuned_for) / bits)
-        result = _tuned_somewhere(options, {"theta": theta} | values, np.float64(exponent / bits), optimise)
-        if np.isnan(result[0]):
+    @functools.cache
+    def tuning(theta: float) -> tuple[Service, Policy]:
+        return _somewhere(_tuned, options, values | {"theta": np.float64(theta)}, optimise)
+
+    def rate(exponent: float, tuned_for: float | None = None) -> float:
+        service, policy = tuning(values.get("theta", (exponent if tuned_for is None else tuned_for) / bits))
+        found = _somewhere(_rate, options, values, replace(service, theta=_number(exponent / bits)), policy)
+        if np.isnan(found):
             raise ValueError(f"the link has no effective rate at theta = {exponent / bits:.6g}")
-        return result
+        return float(found)
 
     def surplus(log_exponent: float) -> float:
-        return float(at(math.exp(log_exponent))[0]) - arrival_rate
+        with on_host():
+            bunching = float(traffic.log_bunching(np.exp(log_exponent))[0])
+        return rate(math.exp(log_exponent)) - arrival_rate * math.exp(min(bunching, 100))
 
     first = next((n for n, x in enumerate(_LOG_EXPONENTS) if surplus(x) <= 0), None)
     if first == 0:
@@ -133,10 +188,18 @@ def tune(options: Options, values: dict[str, Any], optimise: bool) -> Server:
         exponent = math.exp(
             brentq(surplus, *_LOG_EXPONENTS[first - 1 : first + 1]) if first else _LOG_EXPONENTS[-1]
         )
-    mean_rate, service, policy = at(0.0, exponent)
+    service, policy = tuning(values.get("theta", exponent / bits))
     with on_host():
         setting = values.get(
             str(options.scheme.parameter), options.scheme.value_of(xp.asarray(service.setting))
         )
-    service = replace(service, codewords=np.float64(values.get("codewords", 1)))
-    return Server(service, policy, float(setting), arrival_rate, float(mean_rate), exponent or math.nan)
+    return Server(
+        replace(service, codewords=_number(values.get("codewords", 1))),
+        policy,
+        float(setting),
+        arrival_rate,
+        rate(0.0, exponent),
+        exponent or math.nan,
+        traffic,
+        functools.cache(lambda x: -x * rate(x, exponent) / arrival_rate),
+    )

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.random import Generator
 
-from fbljax.analysis.simulation.service import Blocks, Server
+from fbljax.analysis.simulation.service import Server
 from fbljax.analysis.simulation.tail import TIE, Estimate, fitted_exponent, gamma_interval
 from fbljax.model.fading.base import Fading
 from fbljax.model.fading.sampling import CHUNK, tabulate
@@ -39,14 +39,11 @@ class Tilted:
 
     def __init__(self, server: Server, law: Fading, delay: float) -> None:
         self.server, self.delay = server, delay
-        self.table = tabulate(law, lambda u: self._expected(u).log_moment)
-        self.climb = float(self.table.shares @ self._expected(self.table.centres).mean_change)
+        self.table = tabulate(law, lambda u: server.expected(u, server.exponent).log_moment)
+        self.climb = float(
+            self.table.shares @ server.expected(self.table.centres, server.exponent).mean_change
+        )
         self.top = max(1.25 * delay, 8, 3 / server.exponent)
-
-    def _expected(self, u: np.ndarray) -> Blocks:
-        padded = np.resize(u, CHUNK * math.ceil(u.size / CHUNK))
-        blocks = self.server.serve(padded, np.zeros_like(padded), self.server.exponent)
-        return Blocks(*(x[: u.size] for x in blocks))
 
     def _length(self, level: float) -> float:
         """About how many blocks a walk takes to pass `level`."""

@@ -13,12 +13,9 @@ M = Annotated[
     str, one("Complex channel uses per coherence block: a property of the channel.", "NUMBER", "--m")
 ]
 Delay = Annotated[str, one("Delay bound, such as 1ms, 500us or 5blocks.", "TIME")]
-Bandwidth = Annotated[
-    str | None, one("Such as 1MHz or 180kHz. One hertz is one complex channel use a second.", "FREQUENCY")
-]
 SnrDb = Annotated[str | None, one("Mean SNR per complex symbol, in dB.", "NUMBER")]
 Snr = Annotated[str | None, one("The same as a linear ratio, in place of --snr-db.", "NUMBER", "--snr")]
-ARRIVAL = one("Constant traffic, such as 2Mbps or 1.5bit/use.", "RATE", "--arrival", "--arrival-rate")
+ARRIVAL = one("Mean traffic, such as 2Mbps or 1.5bit/use.", "RATE", "--arrival", "--arrival-rate")
 Eps = Annotated[
     str | None,
     one("Variable rate, at this block error probability or (the default) the best.", "NUMBER|optimal"),

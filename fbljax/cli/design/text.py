@@ -2,9 +2,22 @@
 
 import math
 
+from fbljax.analysis.design.api import LinkDesign
 from fbljax.analysis.design.comparison import SHORTEST_CODEWORD
-from fbljax.cli.report import Report, field_lines, link_fields, paragraph
-from fbljax.cli.units import Units
+from fbljax.analysis.design.units import Units
+from fbljax.cli.report import Report, field_lines, link_fields, paragraph, traffic_fields
+from fbljax.cli.simulate.text import results_of as run_report
+from fbljax.cli.simulate.text import verdict
+
+_COLUMNS = {"snr_db": "SNR", "arrival_rate": "traffic", "violation": "violation"}
+
+
+def results_of(found: LinkDesign) -> Report:
+    alternatives = {name: design._asdict() for name, design in found.alternatives.items()}
+    return vars(found) | {
+        "alternatives": alternatives,
+        "check": found.check and run_report(found.check, seed=0),
+    }
 
 
 def _answer(design: Report, solved_for: str, units: Units) -> str:
@@ -12,6 +25,8 @@ def _answer(design: Report, solved_for: str, units: Units) -> str:
         return "impossible"
     if solved_for == "snr_db":
         return f"{design['snr_db']:.3f} dB"
+    if solved_for == "violation":
+        return f"{design['violation']:.4g}" if design["violation"] else "below 1e-300"
     return units.rate_text(design["arrival_rate"], short=True)
 
 
@@ -25,7 +40,7 @@ def _setting(design: Report, units: Units) -> str:
 
 def _table(report: Report, units: Units) -> list[str]:
     solved_for, alternatives = report["solved_for"], report["alternatives"]
-    rows = [["", "codewords", "SNR" if solved_for == "snr_db" else "traffic", "setting"]]
+    rows = [["", "codewords", _COLUMNS[solved_for], "setting"]]
     for kind in ("variable_rate", "fixed_rate", "ideal"):
         given = alternatives[kind]
         best = alternatives.get(f"{kind}_best", given)
@@ -49,6 +64,8 @@ def _remarks(report: Report) -> list[str]:
         )
     if not math.isnan(excess := report["ideal_overpromise_db"]):
         remarks.append(f"The ideal model asks for {abs(excess):.2f} dB {'less' if excess >= 0 else 'more'}.")
+    if report["memory"] and report["feasible"] and not report["check"]:
+        remarks.append("With memory the formula is not a proved bound: --check simulates the answer.")
     most = report["most_codewords_tried"]
     if report["codewords"] > most:
         remarks.append(
@@ -62,15 +79,35 @@ def _remarks(report: Report) -> list[str]:
     return ["", paragraph(" ".join(remarks))] if remarks else []
 
 
+def _check(report: Report, units: Units) -> list[str]:
+    if not (run := report["check"]):
+        return []
+    channel = "Clarke's model" if report["doppler"] and report["fading"] == "rayleigh" else "the same channel"
+    low, high = run["interval"]
+    outcome = (
+        "The target holds."
+        if high <= report["violation"]
+        else "The target is MISSED."
+        if low > report["violation"]
+        else "That neither confirms nor refutes the target."
+    )
+    text = f"Simulated on {channel} for {run['blocks']:,} blocks: {verdict(run, units)}"
+    return ["", paragraph(f"{text} The formula gives {report['violation']:.4g}. {outcome}")]
+
+
 def design_text(report: Report, units: Units) -> str:
-    target = f"P(delay > {units.delay_text(report['delay'])}) <= {report['violation']:g}"
-    fields = {"traffic": units.rate_text(report["arrival_rate"]), "mean SNR": f"{report['snr_db']:.6g} dB"}
+    solved_for, event = report["solved_for"], f"P(delay > {units.delay_text(report['delay'])})"
+    fields = {"target": f"{event} <= {report['violation']:g}"} if solved_for != "violation" else {}
+    fields |= traffic_fields(report, units) | {"mean SNR": f"{report['snr_db']:.6g} dB"}
     if report["feasible"]:
-        verb = "needs" if report["solved_for"] == "snr_db" else "carries"
-        lines = [f"The link {verb} {_answer(report, report['solved_for'], units)}."]
+        start = {"snr_db": "The link needs", "arrival_rate": "The link carries"}.get(
+            solved_for, f"{event} is at most"
+        )
+        lines = [f"{start} {_answer(report, solved_for, units)}.".replace("at most below", "below")]
         fields["theta"] = f"{report['theta']:.6g} 1/bit"
     else:
-        lines = [paragraph(f"The target is impossible. {report['reason']}")]
-        del fields["mean SNR" if report["solved_for"] == "snr_db" else "traffic"]
-    lines += ["", *field_lines({"target": target} | fields | link_fields(report, units))]
-    return "\n".join([*lines, "", *_table(report, units), *_remarks(report)])
+        start = "No delay target is met." if solved_for == "violation" else "The target is impossible."
+        lines = [paragraph(f"{start} {report['reason']}")]
+        fields.pop({"snr_db": "mean SNR", "arrival_rate": "traffic"}.get(solved_for, ""), None)
+    lines += ["", *field_lines(fields | link_fields(report, units))]
+    return "\n".join([*lines, "", *_table(report, units), *_remarks(report), *_check(report, units)])

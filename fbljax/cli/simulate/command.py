@@ -26,8 +26,11 @@ def simulate(
     *,
     m: flags.M,
     delay: flags.Delay,
-    arrival: Annotated[str, flags.ARRIVAL],
-    bandwidth: flags.Bandwidth = None,
+    arrival: Annotated[str | None, flags.ARRIVAL] = None,
+    packet: options.Packet = None,
+    every: options.Every = None,
+    poisson: options.Poisson = False,
+    bandwidth: options.Bandwidth = None,
     snr_db: flags.SnrDb = None,
     snr: flags.Snr = None,
     eps: flags.Eps = None,
@@ -57,7 +60,8 @@ def simulate(
     Draws the fading and the decoding errors, sends lost bits again, and reports how often the delay is
     exceeded, with a 95% interval, beside the bound. Rare violations are found by importance sampling.
 
-    With --trace, the SNR is the trace's own mean unless you give one.
+    With --doppler or --speed, Rayleigh fading follows Clarke's model. With --trace, the SNR is the trace's
+    own mean unless you give one.
     """
     from fbljax.cli.design.request import parse_request
     from fbljax.cli.link import require_one
@@ -71,10 +75,10 @@ def simulate(
         require_one(snr_db=snr_db, snr=snr)
     if ideal:
         require_one(eps=eps, rate=rate, ideal=ideal)
-    traffic = {"bandwidth": bandwidth, "delay": delay, "arrival": arrival, "theta": theta}
-    request = parse_request(
-        channel, log_term, m=m, snr_db=snr_db, snr=snr, eps=eps, rate=rate, codewords=codewords, **traffic
-    )
+    require_one(arrival=arrival, every=every)
+    load = {"bandwidth": bandwidth, "delay": delay, "arrival": arrival, "packet": packet, "every": every}
+    link = {"m": m, "snr_db": snr_db, "snr": snr, "eps": eps, "rate": rate, "codewords": codewords}
+    request = parse_request(channel, log_term, poisson, theta=theta, **link, **load)
     method, blocks, seed = check_settings(method.strip().lower(), blocks, seed)
     if method == "replay" and channel.trace is None:
         raise ValueError("--method replay takes a trace in its own order: give --trace FILE too")

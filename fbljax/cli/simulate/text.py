@@ -3,8 +3,8 @@
 import math
 from typing import TYPE_CHECKING
 
-from fbljax.cli.report import Report, field_lines, link_fields, paragraph
-from fbljax.cli.units import Units
+from fbljax.analysis.design.units import Units
+from fbljax.cli.report import Report, field_lines, link_fields, paragraph, traffic_fields
 
 if TYPE_CHECKING:
     from fbljax.analysis.simulation.api import Simulation
@@ -17,7 +17,7 @@ def results_of(run: "Simulation", seed: int) -> Report:
     return vars(run) | {"seed": seed, "tail": tail}
 
 
-def _verdict(report: Report, units: Units) -> str:
+def verdict(report: Report, units: Units) -> str:
     if not report["stable"]:
         return paragraph(
             f"The queue is unstable: the link serves {units.rate_text(report['mean_service_rate'])} on "
@@ -37,14 +37,16 @@ def simulation_text(report: Report, units: Units) -> str:
         fitted = (
             "too little of the tail to fit" if math.isnan(report["theta"]) else f"{report['theta']:.4g} 1/bit"
         )
+        caveat = ", for independent blocks" * (report["method"] == "replay")
+        caveat = ", which is not proved with memory" if report["memory"] else caveat
         fields = {
-            "bound": f"{report['bound']:.4g}{', for independent blocks' * (report['method'] == 'replay')}",
+            "bound": f"{report['bound']:.4g}{caveat}",
             "decay": f"{fitted}; the bound's is {report['bound_theta']:.4g} 1/bit",
             "method": f"{_METHODS[report['method']]}, {report['blocks']:,} blocks, seed {report['seed']}",
         }
     fields |= {
-        "traffic": units.rate_text(report["arrival_rate"]),
+        **traffic_fields(report, units),
         "mean service": units.rate_text(report["mean_service_rate"]),
         "mean SNR": f"{report['snr_db']:.6g} dB",
     }
-    return "\n".join([_verdict(report, units), "", *field_lines(fields | link_fields(report, units))])
+    return "\n".join([verdict(report, units), "", *field_lines(fields | link_fields(report, units))])

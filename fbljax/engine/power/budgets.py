@@ -9,7 +9,8 @@ from jax.tree_util import Partial
 
 from fbljax.engine import grid
 from fbljax.engine.link import Link, Power, Table
-from fbljax.engine.point import average, deepest_gain, rate_under, typical
+from fbljax.engine.pieces import deepest_gain
+from fbljax.engine.point import average, rate_under, typical
 from fbljax.engine.power.panels import cutoff_depth, log_spend_and_fall
 from fbljax.engine.power.table import threshold_table
 from fbljax.model.codes import Snr
@@ -36,7 +37,7 @@ def _thrift(link: Link, policy: Threshold, t: Array) -> Array:
     return link.log_snr - log_spend(link, replace(policy, cutoff=xp.sinh(t)))
 
 
-def _thrift_and_slope(link: Link, policy: Threshold, t: Array) -> tuple[Array, Array, None]:
+def _thrift_and_slope(link: Link, policy: Threshold, t: Array, _: None) -> tuple[Array, Array, None]:
     spent, fall = log_spend_and_fall(link, replace(policy, cutoff=xp.sinh(t)))
     return link.log_snr - spent, fall * xp.cosh(t), None
 
@@ -91,7 +92,8 @@ class TangZhangPower(Power):
 
     def shares_nodes(self, link: Link) -> bool:
         """A kink or step lies at another height in each row."""
-        return not link.is_discrete and link.law.smooth and link.hints.smooth and not link.hints.break_count
+        smooth = not link.is_discrete and link.law.smooth and link.hints.smooth
+        return smooth and not (link.hints.break_count or link.has_memory)
 
     def table(self, link: Link) -> Table:
         return threshold_table(link, self._shape(link))

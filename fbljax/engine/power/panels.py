@@ -16,7 +16,7 @@ from fbljax.model.policies import Optimal, Threshold
 from fbljax.numerics.arrays import along, join, xp
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.products import transform
-from fbljax.numerics.quadrature import Scaled, flat, panel_nodes, stretch_matrix, weighted_sum
+from fbljax.numerics.quadrature import Scaled, flat, in_order, panel_nodes, stretch_matrix, weighted_sum
 
 _DEPTHS = (2.0, 8.0, 20.0, 45.0)
 _GRADING = (0.0, 0.04, 0.3, 1.5, 6.0, 25.0, 100.0, 400.0)
@@ -31,15 +31,6 @@ def _marks(law: Continuous, cutoff: Array) -> Array:
 
 def _edges(marks: Array, end: Array) -> Array:
     return xp.clip(join(along(_GRADING, end.ndim), marks), 0, xp.maximum(end, 0))
-
-
-def _in_order(edges: Array) -> Array:
-    """Sorted. NumPy also drops empty panels, as far as every point has them."""
-    edges = xp.sort(edges, 0)
-    if not xp.eager:
-        return edges
-    edges = xp.sort(join(edges[:1], xp.where(edges[1:] > edges[:-1], edges[1:], edges[-1])), 0)
-    return edges[: max((edges < edges[-1]).sum(0).max(), 1) + 1]
 
 
 def cutoff_depth(link: Link, snr: Snr) -> Array:
@@ -59,7 +50,7 @@ def mass_below(law: Continuous, cutoff: Array) -> Scaled:
         return Scaled(cutoff, xp.exprel(-xp.exp(cutoff)))
     marks, slope = -_marks(law, cutoff), xp.freeze(law).outline(xp.ones((), cutoff.dtype)).tail_slope
     depths, widths = map(
-        flat, panel_nodes(_in_order(_edges(marks, xp.maximum(marks.max(0), 0) + 30 / slope)), 16)
+        flat, panel_nodes(in_order(_edges(marks, xp.maximum(marks.max(0), 0) + 30 / slope)), 16)
     )
     return weighted_sum(Scaled(law.log_density(cutoff - depths), 1.0), widths)
 
@@ -74,7 +65,7 @@ def _nodes_above(link: Link, policy: Threshold) -> tuple[Array, Array, Array]:
     marks = _marks(link.law, link.ranked(policy.cutoff))
     edges = _edges(marks, marks.max(0))
     if not isinstance(policy, Optimal):
-        heights, widths = panel_nodes(_in_order(edges), int(16 * link.rule.refinement))
+        heights, widths = panel_nodes(in_order(edges), int(16 * link.rule.refinement))
         return policy.above(xp.maximum(heights, 1e-30)), heights, widths
     frozen, order, count = xp.freeze(policy), int(12 * link.rule.refinement), len(_GRADING)
     x = xp.where(edges > 0, frozen.near(edges)[0], frozen.tangent)
@@ -82,7 +73,7 @@ def _nodes_above(link: Link, policy: Threshold) -> tuple[Array, Array, Array]:
         xp.where(frozen.spreads, frozen.guess(along(np.exp(_SPREAD_GRADING), link.rank)), x[:count]),
         x[count:],
     )
-    x = panel_nodes(policy.tangent + (_in_order(x) - frozen.tangent), order)[0]
+    x = panel_nodes(policy.tangent + (in_order(x) - frozen.tangent), order)[0]
     heights = policy.height(x)
     return x, heights, _increments(heights)
 

@@ -101,7 +101,10 @@ def shapes_of(values: dict[str, Any]) -> tuple:
 def in_jax(options: Options, values: Values, kernel: Kernel, extents: Shape) -> Results:
     """The traceable form. Its memory is bounded by a tile and the results."""
     names = result_names(kernel.question, options, kernel.rounds)
-    return _in_tiles(functools.partial(answer_tile, kernel, options, guard=True), names, values, extents)
+    working = options.working_type(dtype := values["m"].dtype)
+    options, values = options.in_precision(working), {name: x.astype(working) for name, x in values.items()}
+    results = _in_tiles(functools.partial(answer_tile, kernel, options, guard=True), names, values, extents)
+    return {name: y if name in FLAGS else y.astype(dtype) for name, y in results.items()}
 
 
 _compiled = jax.jit(in_jax, static_argnames=("kernel", "extents"))
@@ -118,7 +121,7 @@ def compute(question: Question, options: Options, values: dict[str, Any], rounds
         _SPENT[key] += method.work
         if _SPENT[key] < 1:
             return in_numpy(method, options, values)
-    dtype = values["m"].dtype
+    dtype = options.working_type(values["m"].dtype)
     with jax.enable_x64(dtype == np.float64):
         extents = method.cut(shape, room())
         return cache.call(

@@ -74,7 +74,8 @@ def _traced(*operands: Array, call: _Call) -> list[Array]:
 
 
 def _lower(context: Any, *operands: Any, call: _Call) -> Any:
-    with jax.enable_x64(context.avals_in[-1].dtype == np.float64):  # so that constants take the same type
+    dtype = call.unpack(operands)[0].working_type(context.avals_in[-1].dtype)
+    with jax.enable_x64(dtype == np.float64):  # so that constants take the same type
         return mlir.lower_fun(_traced, multiple_results=True)(context, *operands, call=call)
 
 

@@ -14,7 +14,7 @@ from fbljax.model.parameters import PARAMETERS
 from fbljax.numerics.arrays import shape_of, xp
 
 Results = dict[str, Any]
-FLAGS = ("converged", "feasible", "affordable")
+FLAGS = ("converged", "feasible", "stable", "affordable")
 
 
 class Effort(NamedTuple):
@@ -25,6 +25,7 @@ class Effort(NamedTuple):
     settings: int = 1
     thetas: int = 1
     snrs: int = 1
+    readings: int = 1  # of a lattice, that one point needs
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 
 from fbljax.engine.link import Options
+from fbljax.engine.memory.grid import node_count as chain_nodes
+from fbljax.engine.memory.reach import compiled_size
 from fbljax.engine.nodes import has_memoryless_kink
 from fbljax.engine.point import node_count
 from fbljax.engine.power.table import CUTOFFS
@@ -51,6 +53,7 @@ class Cost(NamedTuple):
     shared_nodes: int
     streamed: bool  # whether NumPy never holds the larger of F and W whole
     sketched: bool  # then each point is also polished on its own
+    sweeps: int = 0  # with a lattice of hidden states, how often a grid passes over each point's nodes
 
     def load(self, shared: bool, shapes: Shapes, extents: Shape) -> int:
         """About how many elements a tile of these extents holds."""
@@ -59,15 +62,18 @@ class Cost(NamedTuple):
             axes = {i for name, shape in shapes if name in names for i, n in enumerate(shape) if n > 1}
             return math.prod(extents[i] for i in axes)
 
-        points, (held, _, settings, thetas, snrs) = math.prod(extents), self.effort
+        points, (held, _, settings, thetas, snrs, readings) = math.prod(extents), self.effort
         if not shared:
             return 4 * points * self.nodes * held
         links, rows = size(self.rows | self.columns) * thetas * snrs, size(self.forms) * settings * thetas
-        reading = 24 * (links * (settings > 1) + points * (thetas * snrs > 1))
+        reading = 24 * (links * (settings > 1) + points * readings * (thetas * snrs > 1))
         reading += 6 * points * self.nodes * self.sketched
         if self.cutoffs:
             laws = size(self.columns - {"snr", "snr_db"})
             return rows * (1024 + 2 * CUTOFFS * laws) + 256 * CUTOFFS * laws + 16 * links * settings + reading
+        if self.sweeps:
+            ties = size(self.weights) * snrs * (settings if self.weights != self.columns else 1)
+            return self.shared_nodes * (links * settings + 4 * self.sweeps * ties) + reading
         moving = settings if self.weights != self.columns else 1
         rows = rows if "theta" in self.forms else rows // thetas
         return links * settings + self.shared_nodes * (rows + size(self.weights) * moving * snrs) + reading
@@ -95,12 +101,14 @@ class Method(NamedTuple):
             self.load(extents)
             * math.prod(self.shape)
             / math.prod(extents)
-            * (1 if self.kernel.shared else taken / held)
+            * (max(self.cost.sweeps, 1) if self.kernel.shared else taken / held)
         )
 
     @property
     def work(self) -> float:
         """The time of one run in NumPy, as a fraction of what compiling would cost."""
+        if self.cost.sweeps:  # NumPy sizes each point's lattice by its need, and a kernel cannot
+            return 0.0
         compiling = math.sqrt(self.cost.effort.taken)
         return self.elements / (WORTH_COMPILING[self.kernel.shared] * compiling) + compiling / 2000
 
@@ -111,6 +119,7 @@ class Method(NamedTuple):
     def host_cut(self, shape: Shape) -> Shape:
         """A tile costs NumPy milliseconds to plan, so they are as few as memory and the cores allow."""
         most = room() * (4 if self.kernel.shared and self.cost.streamed else 1)
+        most *= 64 if self.cost.sweeps and not self.kernel.shared else 1  # it takes them in groups
         return self.cut(shape, min(max(self.load(shape) / 3.3, room()), most))
 
     @functools.lru_cache(maxsize=256)  # noqa: B019 (a method is a small value)
@@ -158,15 +167,19 @@ def choose_method(
         may_share = may_share and question.shares_nodes(link)
         sketched = link.power.sketches(link)
         kinked = may_share and link.power.constant and link.hints.break_count and not sketched
-        moves = kinked and not has_memoryless_kink(link)
+        moves = kinked and (link.has_memory or not has_memoryless_kink(link))
         separable = may_share and link.power.constant and link.hints.is_separable and not sketched
-        stepped = moves and link.service.has_mean_error and link.law.is_exponential()
+        forms_are_errors = link.rests_on_mean_error
+        stepped = moves and forms_are_errors and link.law.is_exponential()
+        shared_nodes, sweeps = 48 if stepped else 400 if moves or sketched else 80, 0
+        if link.has_memory and not link.is_discrete:
+            shared_nodes, sweeps, separable = chain_nodes(link), compiled_size(link) // 8, False
     movers = frozenset({"m", "codewords", str(options.scheme.parameter)})
     rows, columns = (
         movers | {"theta", *question.row_names},
         frozenset({"snr", "snr_db", *options.fading_names}),
     )
-    forms = movers if link.service.has_mean_error and link.power.constant else rows
+    forms = movers if forms_are_errors else rows
     cost = Cost(
         effort,
         nodes,
@@ -175,9 +188,10 @@ def choose_method(
         forms,
         columns | movers if moves else columns,
         not link.power.constant,
-        48 if stepped else 400 if moves or sketched else 80,
+        shared_nodes,
         bool(stepped or (separable and not moves)),
         sketched,
+        sweeps,
     )
 
     batch = min(max(room() // (4 * nodes * effort.held), 1), 4096)

@@ -16,14 +16,16 @@ from fbljax.files.plots.layout import PICTURE_ENDINGS, Layout, choose_layout, is
 from fbljax.files.plots.marks import draw_heat_map, draw_lines, label, literal
 from fbljax.files.plots.tail import draw_tail, is_simulation
 from fbljax.files.results import tidy
+from fbljax.files.results.seconds import in_seconds
 from fbljax.sweeps.labels import FORMAT_VERSION
 
 if TYPE_CHECKING:
     from fbljax.analysis.simulation.api import Simulation
 
-_MAIN_RESULTS = ("arrival_rate", "effective_rate")
-_VALIDITY = {"converged": "not converged", "feasible": "infeasible"}
+_MAIN_RESULTS = ("arrival_rate", "effective_rate", "violation", "snr_db")
+_VALIDITY = {"converged": "not converged", "feasible": "infeasible", "stable": "unstable"}
 _LOGARITHMIC_RESULTS = {"eps_opt", "theta"}
+_LEAST_VIOLATION = 1e-12  # that a plot shows, if there are larger ones
 
 
 def plot(
@@ -44,7 +46,7 @@ def plot(
             tail against the bound.
         path: a `.png`, `.pdf` or `.svg` file to write. Without it the figure belongs to pyplot, so that it
             shows in a notebook or with `plt.show()`.
-        variable: the result to draw; by default the rate.
+        variable: the result to draw; by default the one that was solved for.
         x: the dimension that runs across; by default the longest.
         ax: matplotlib axes to draw into, for a plot of one panel.
 
@@ -72,6 +74,7 @@ def plot(
 
 def _sweep_figure(ds: Any, variable: str | None, x: str | None, ax: Axes | None, on_screen: bool) -> Figure:
     ds, name = _pick(ds, variable)
+    ds = in_seconds(ds)
     layout = choose_layout({str(dim): ds[dim].values for dim in ds[name].dims}, x)
     if ax is not None and layout.panels:
         raise ValueError(f"ax holds one panel: select one value of {' and '.join(layout.panels)} with ds.sel")
@@ -143,6 +146,12 @@ def _draw(axes: list[Axes], data: xr.DataArray, layout: Layout) -> None:
     finite = data.values[np.isfinite(data.values)]
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
     logarithmic = data.name in _LOGARITHMIC_RESULTS and low > 0 and high > 20 * low
+    cropped = False
+    if data.name == "violation" and high > 0:
+        logarithmic, low = True, finite[finite > 0].min()
+        cropped = finite.min() < _LEAST_VIOLATION < high / 100
+        low = _LEAST_VIOLATION if cropped else low
+        data = data.where(~(data <= 0), low / 1e3) if cropped else data
     norm = (LogNorm if logarithmic else Normalize)(low, high)
     places = itertools.product(*(range(data.sizes[dim]) for dim in layout.panels))
     for ax, place in zip(axes, places, strict=True):
@@ -155,6 +164,8 @@ def _draw(axes: list[Axes], data: xr.DataArray, layout: Layout) -> None:
             if logarithmic:
                 ax.set_yscale("log")
             draw_lines(ax, data.isel(chosen), layout)
+            if cropped:
+                ax.set_ylim(low, 2 * high)
             ax.set_ylabel(label(data, 32 if chosen else 44))
         settings = [
             tidy.setting(dim, tidy.short_texts(data[dim].values)[at], data[dim].attrs.get("units", ""))

@@ -28,6 +28,7 @@ def draw_tail(ax: Axes, run: "Simulation") -> None:
     band = np.maximum([tail.low, tail.high], bottom)
     ax.fill_between(tail.delay, *band, color="C0", alpha=0.25, linewidth=0, label="95% interval")
     bound = "bound for independent blocks" if run.method == "replay" else "bound"
+    bound = "formula" if run.memory else bound
     ax.plot(tail.delay, tail.bound, "--", color="C1", label=bound)
     if run.violation > 0:
         errors = [[run.violation - max(low, bottom)], [high - run.violation]]

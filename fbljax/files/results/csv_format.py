@@ -1,6 +1,7 @@
 """Tidy CSV: one header row, a column for each parameter and result, a row for each point."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +43,18 @@ def read(path: Path) -> xr.Dataset:
         if (table := find_table(file, _is_header)) is None:
             raise ValueError("it has no header row with names such as theta, m and effective_rate")
         columns = _read_columns(table)
-    results = {name: values for name, values in columns.items() if labels.is_result(name, list(columns))}
+    likeliest, *others = labels.main_results(list(columns))
+    try:
+        return _dataset(columns, likeliest)
+    except ValueError:
+        for main in others:  # the columns may have been moved
+            with suppress(ValueError):
+                return _dataset(columns, main)
+        raise
+
+
+def _dataset(columns: dict[str, np.ndarray], main: str) -> xr.Dataset:
+    results = {name: values for name, values in columns.items() if labels.is_result(name, main)}
     axes = {name: _axis(name, values) for name, values in columns.items() if name not in results}
     if not results or not axes:
         raise ValueError("it needs both parameter columns, such as m, and results, such as effective_rate")
@@ -54,7 +66,7 @@ def read(path: Path) -> xr.Dataset:
         data, {name: values if name in swept else values[0] for name, (values, _) in axes.items()}
     )
     for name in columns:
-        ds[name].attrs = labels.attributes(name)
+        ds[name].attrs = labels.attributes(name, main)
     return ds
 
 

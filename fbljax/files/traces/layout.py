@@ -111,6 +111,8 @@ def _decide_commas(best: Layout, one: Layout, two: Layout | None, column: Choice
     found = [(row, pair) for row, pair in zip(best.body, pairs, strict=True) if pair and pair[2]]
     if not found or not all(pairs):
         return best
+    if two and one.header.recognised and not two.header.recognised and is_number(two.header.names[0]):
+        return one  # a comment with numbers in it is no header
     if two and len(two.header.names) == 2 and any(two.header.names) and not is_unit(two.header.names[1]):
         return two
     if one.header.recognised:

@@ -42,17 +42,26 @@ class Trace:
     skipped: int
 
 
-def read_trace(path: PathLike, *, column: str | int | None = None, unit: str | None = None) -> Trace:
+def read_trace(
+    path: PathLike,
+    *,
+    column: str | int | None = None,
+    unit: str | None = None,
+    memory: bool = False,
+    samples_per_block: float = 1,
+) -> Trace:
     """Read a log of SNR samples, one for each coherence block, from delimited text, `.npy` or `.mat`.
 
     Missing readings are skipped and counted. Complex values are channel coefficients. A warning says if
-    neighbouring samples are strongly correlated. The limits are 4 GiB and 100 million samples.
+    neighbouring samples are strongly correlated and `memory` is off. The limits are 4 GiB and 100 million
+    samples.
 
     Args:
         column: a column's name, its number counted from 1, or a MATLAB variable. Needed unless there is
             only one, or only one is named as an SNR.
         unit: "db", "linear" for a power ratio, or "amplitude" for its square root. Needed unless the name
             gives it, as `SINR [dB]` does.
+        memory, samples_per_block: fit a Markov chain to the samples in their order, as `Empirical` does.
 
     Returns:
         `.fading`, an `Empirical` law with unit mean; `.snr_db`, 10 log10 of the mean linear SNR; `.count`,
@@ -62,13 +71,20 @@ def read_trace(path: PathLike, *, column: str | int | None = None, unit: str | N
         ValueError: the file is damaged or ambiguous. The message names the line, the value and the fix.
         OSError: the file cannot be opened.
     """
-    powers, skipped = read_powers(path, column, unit)
+    powers, skipped = read_powers(path, column, unit, memory)
     from fbljax.model.fading.empirical import Empirical  # only now, so that a refusal does not wait for JAX
 
-    return Trace(Empirical(powers), 10 * math.log10(powers.mean()), powers.size, skipped)
+    return Trace(
+        Empirical(powers, memory=memory, samples_per_block=samples_per_block),
+        10 * math.log10(powers.mean()),
+        powers.size,
+        skipped,
+    )
 
 
-def read_powers(path: PathLike, column: Choice, unit: str | None) -> tuple[np.ndarray, int]:
+def read_powers(
+    path: PathLike, column: Choice, unit: str | None, memory: bool = False
+) -> tuple[np.ndarray, int]:
     """The samples as linear powers in their order, and the number of missing readings."""
     if unit is not None and (not isinstance(unit, str) or unit.strip().lower() not in UNITS):
         raise ValueError(f"unit = {unit!r} is not valid: it must be db, linear or amplitude")
@@ -84,7 +100,7 @@ def read_powers(path: PathLike, column: Choice, unit: str | None) -> tuple[np.nd
             "the mean SNR: give that as snr_db (--snr-db)"
         )
         warnings.warn(message, NoMeanSnrWarning, stacklevel=3)
-    if doubt := _dependence(powers):
+    if doubt := _dependence(powers, memory):
         warnings.warn(doubt, stacklevel=3)
     return powers, readings.values.size - powers.size
 
@@ -104,7 +120,7 @@ def _readings(file: Path, column: Choice) -> Readings:
     return read_text(file, column)
 
 
-def _dependence(powers: np.ndarray) -> str:
+def _dependence(powers: np.ndarray, memory: bool) -> str:
     """What to tell the user if the samples are plainly not independent."""
     # The fourth root is nearly Gaussian for the usual laws, so that a few peaks or zeros decide nothing.
     roots = np.sqrt(np.sqrt(powers / powers.max()))
@@ -119,10 +135,12 @@ def _dependence(powers: np.ndarray) -> str:
             "number (columns count from 1). If they are readings, they are sorted or correlated, and the "
             "model assumes independent blocks"
         )
-    if correlation > max(_STRONG_CORRELATION, 4 / math.sqrt(powers.size)):  # four standard errors
+    if not memory and correlation > max(
+        _STRONG_CORRELATION, 4 / math.sqrt(powers.size)
+    ):  # four standard errors
         return (
             f"neighbouring samples of the trace are strongly correlated ({correlation:.2f}), but the model "
             "assumes independent blocks: fades that last several blocks build longer queues, so the "
-            "effective rate is likely too high"
+            "effective rate is likely too high. memory=True (--memory) fits a chain that allows for that"
         )
     return ""

@@ -1,7 +1,7 @@
 """What a fading law must offer, in u = ln z, the logarithm of the power gain summed over the branches."""
 
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -13,7 +13,12 @@ from fbljax.numerics.samples import Graded
 from fbljax.numerics.smoothing import Smoothed
 from fbljax.numerics.trees import is_traced
 
+if TYPE_CHECKING:
+    from fbljax.model.fading.diffusions import Diffusion
+    from fbljax.model.fading.markov import States
+
 NEPERS_PER_DB = math.log(10) / 10
+_DEFAULTS = {"branches": 1, "correlation": 0.0}  # left out of `parameters`
 
 
 def _is_plain(name: str, value: Any) -> bool:
@@ -38,7 +43,7 @@ class Fading:
             else:
                 array = checked(name, value)
                 value = array if array.ndim else int(array) if name == "branches" else float(array)
-            if not (_is_plain(name, value) and value == 1):
+            if not (isinstance(value, int | float) and value == _DEFAULTS.get(name)):
                 self.parameters[name] = value
 
     def __init_subclass__(cls) -> None:
@@ -57,8 +62,8 @@ class Fading:
     def __getattr__(self, name: str) -> Any:
         if name in PARAMETERS and name in self.parameters:
             return self.parameters[name]
-        if name == "branches":
-            return 1
+        if name in _DEFAULTS:
+            return _DEFAULTS[name]
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
     def __repr__(self) -> str:
@@ -72,6 +77,10 @@ class Fading:
 
     def log_mean(self) -> Any:
         return xp.log(self.branches) if "branches" in self.parameters else 0.0
+
+    def chain(self) -> "Diffusion | States | None":
+        """How a block's gain leads to the next, or None if it does not. All else is the marginal law."""
+        return None
 
 
 class Outline(NamedTuple):

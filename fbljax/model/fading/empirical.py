@@ -6,39 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from fbljax.model.fading.base import Atoms, Discrete
+from fbljax.model.fading.gains import flat_gains, unit_mean
+from fbljax.model.fading.markov import States, fit_states
+from fbljax.model.parameters import one_number
 from fbljax.numerics.samples import Graded, condense, grade
 from fbljax.numerics.smoothing import Smoothed, smooth
 from fbljax.numerics.trees import is_traced
-
-
-def _flat(array: Any) -> Any:
-    if not array.size or array.size != max(array.shape, default=1):
-        raise ValueError(f"gains has shape {array.shape}: it must be a flat sequence of at least one value")
-    return array.ravel()
-
-
-def _unit_mean(gains: Any) -> np.ndarray:
-    try:
-        array = gains.compressed() if np.ma.is_masked(gains) else np.asarray(gains)
-        if array.dtype.kind == "c":
-            raise ValueError("they are complex; for channel coefficients h, pass abs(h)**2")
-        if array.dtype.kind not in "iufO":
-            raise ValueError(f"their type is {array.dtype}")
-        array = array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"gains must be real numbers: {error}") from None
-    array = _flat(array)
-    if not (valid := (array >= 0) & (array < np.inf)).all():
-        index = valid.argmin()
-        raise ValueError(
-            f"gains[{index}] = {array[index]:g} is out of range: a gain must be a finite, linear power >= 0, "
-            "not decibels"
-        )
-    if not array.any():
-        raise ValueError("gains are all zero: at least one must be positive")
-    array /= array.max()
-    array /= array.mean()
-    return array
 
 
 class Empirical(Discrete):
@@ -48,21 +21,35 @@ class Empirical(Discrete):
     weighted ones, which keeps results within 1e-6 of the plain sample average. `gains` holds the rescaled
     samples in their order, as long as the law has not passed through a JAX transformation.
 
+    With `memory`, blocks are not independent, but follow a Markov chain fitted to the samples in their order.
+    `samples_per_block` is the block time over the time between samples. Below one, the channel is taken to
+    stay in a sample's state until the next, and to be no faster than the trace shows.
+
     >>> import fbljax as fbl
     >>> law = fbl.Empirical([0, 2, 4])
     >>> print(f"{fbl.ideal_effective_rate(theta=0, m=100, snr=1, fading=law):.4f}")  # mean of log2(1 + z)
     0.8617
     """
 
-    def __init__(self, gains: Any) -> None:
+    def __init__(self, gains: Any, *, memory: bool = False, samples_per_block: float = 1) -> None:
         super().__init__()
+        lag = one_number("samples_per_block", samples_per_block)
+        if not isinstance(memory, int | np.bool_ | np.integer) or memory not in (0, 1):
+            raise ValueError(f"memory = {memory!r} is not valid: it must be True or False")
+        if lag != 1 and not memory:
+            raise ValueError("samples_per_block has no meaning for independent blocks: add memory=True")
         if is_traced(gains):
-            z = _flat(jnp.asarray(gains, float))
+            if memory:
+                raise ValueError(
+                    "memory=True sorts the samples into states, so they cannot be traced: fit the law "
+                    "outside jit or grad, or use MarkovFading"
+                )
+            z = flat_gains(jnp.asarray(gains, float))
             z = jnp.where((z >= 0).all() & (z > 0).any(), z, jnp.nan)
             log_gains = jnp.where(z == 0, -jnp.inf, jnp.log(jnp.where(z == 0, 1, z) / z.mean()))
             self.data = (Atoms(log_gains, jnp.full_like(z, -np.log(z.size))), None, 0.0, None)
             return
-        self.gains = _unit_mean(gains)
+        self.gains = unit_mean(gains)
         self.gains.flags.writeable = False
         values, counts = np.unique(self.gains, return_counts=True)
         handful = min(5, self.gains.size // 4)
@@ -74,18 +61,31 @@ class Empirical(Discrete):
         exact = values.size == points.size
         smoothed = smooth(points, weights, exact) if points.size > 32 else None
         self.data = (atoms, smoothed, handful / self.gains.size, None if exact else grade(points, weights))
+        if memory:
+            self.samples_per_block = lag
+            self.data = (
+                atoms,
+                None,
+                self.handful(),
+                None,
+                fit_states(self.gains, np.pad(weights, padding), lag),
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         """The graded rules are large, and quick to make again."""
-        return vars(self) | {"data": (*self.data[:3], self.graded() is not None)}
+        return vars(self) | {"data": (*self.data[:3], self.graded() is not None, *self.data[4:])}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        (points, log_weights), *_, is_graded = state["data"]
+        (points, log_weights), _, _, is_graded, *states = state["data"]
         graded = grade(np.asarray(points), np.exp(log_weights)) if is_graded else None
-        vars(self).update(state, data=(*state["data"][:3], graded))
+        vars(self).update(state, data=(*state["data"][:3], graded, *states))
 
     def __repr__(self) -> str:
-        return f"Empirical({self.gains.size} gains)" if "gains" in vars(self) else "Empirical()"
+        parts = [f"{self.gains.size} gains"] if "gains" in vars(self) else []
+        return f"Empirical({', '.join(parts + ['memory=True'] * bool(self.chain()))})"
+
+    def chain(self) -> States | None:
+        return self.data[4] if len(self.data) > 4 else None
 
     def atoms(self) -> Atoms:
         return self.data[0]

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from fbljax.model.fading.base import NEPERS_PER_DB, Atoms, Continuous, Discrete, Outline
+from fbljax.model.fading.diffusions import GammaChain, GaussianChain
 from fbljax.model.parameters import one_of
 from fbljax.numerics.arrays import xp
 from fbljax.numerics.bessel import log_gamma_constant, log_hyp0f1
@@ -29,7 +30,7 @@ class _Gamma(Continuous):
         return xp.asarray(self.parameters.get("shape", 1) * self.branches, like.dtype)
 
     def log_density_at(self, u: Array, z: Array) -> Array:
-        if not self.parameters:
+        if self.is_exponential():
             return u - z
         n = self._order(u)
         return n * (u - self.log_mean() + (1 - z * (1 / self.branches))) + xp.once(log_gamma_constant(n))
@@ -39,25 +40,39 @@ class _Gamma(Continuous):
         linear, root = depth / n, xp.sqrt(2 * depth / n)
         return Outline(centre - linear - xp.minimum(root, 1), centre + xp.log1p(linear + root), centre, n, n)
 
+    def is_exponential(self) -> bool:
+        return self.parameters.keys() <= {"correlation"}
+
+    def chain(self) -> GammaChain | None:
+        if "correlation" not in self.parameters:
+            return None
+        return GammaChain(self.correlation, self.parameters.get("shape", 1) * self.branches, self.log_mean())
+
 
 class Rayleigh(_Gamma):
     """Rayleigh fading: an exponential power gain of mean one in each of `branches` receive branches.
 
-    Branches fade independently and are combined by maximal ratio, so their gains add.
+    Branches fade independently and are combined by maximal ratio, so their gains add. From block to block
+    each one's coefficient becomes h' = correlation·h + sqrt(1 − correlation²)·w, with fresh Gaussian noise w.
+
+    >>> import fbljax as fbl
+    >>> law = fbl.Rayleigh(correlation=0.99)
+    >>> print(f"{fbl.effective_rate(theta=0.01, m=200, snr_db=10, eps=0.004, clip=True, fading=law):.5f}")
+    0.23686
     """
 
-    def __init__(self, *, branches: Any = 1) -> None:
-        super().__init__(branches=branches)
-
-    def is_exponential(self) -> bool:
-        return not self.parameters
+    def __init__(self, *, branches: Any = 1, correlation: Any = 0) -> None:
+        super().__init__(branches=branches, correlation=correlation)
 
 
 class Nakagami(_Gamma):
-    """Nakagami fading: a gamma power gain of mean one in each branch. `shape` = 1 is Rayleigh."""
+    """Nakagami fading: a gamma power gain of mean one in each branch. `shape` = 1 is Rayleigh.
 
-    def __init__(self, *, shape: Any, branches: Any = 1) -> None:
-        super().__init__(shape=shape, branches=branches)
+    As there, the gains of neighbouring blocks correlate by the square of `correlation`.
+    """
+
+    def __init__(self, *, shape: Any, branches: Any = 1, correlation: Any = 0) -> None:
+        super().__init__(shape=shape, branches=branches, correlation=correlation)
 
 
 class Rician(Continuous):
@@ -93,12 +108,20 @@ class Rician(Continuous):
 
 
 class LogNormal(Continuous):
-    """Shadowing: the gain in decibels is Gaussian with standard deviation `sigma_db`. Its mean is one."""
+    """Shadowing: the gain in decibels is Gaussian with standard deviation `sigma_db`. Its mean is one.
+
+    `correlation` is that of the gain in decibels, from one block to the next.
+    """
 
     smooth = True
 
-    def __init__(self, *, sigma_db: Any) -> None:
-        super().__init__(sigma_db=sigma_db)
+    def __init__(self, *, sigma_db: Any, correlation: Any = 0) -> None:
+        super().__init__(sigma_db=sigma_db, correlation=correlation)
+
+    def chain(self) -> GaussianChain | None:
+        if "correlation" not in self.parameters:
+            return None
+        return GaussianChain(self.correlation, self.sigma_db * NEPERS_PER_DB)
 
     def log_density_at(self, u: Array, z: Array) -> Array:
         sigma = self.sigma_db * NEPERS_PER_DB

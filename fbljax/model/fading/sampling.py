@@ -55,6 +55,26 @@ class Table:
         return u, np.asarray(_log_density(self.law, u)) - np.log(self.shares[cells] / self.widths[cells])
 
 
+@dataclass(frozen=True)
+class Rows:
+    """Laws over the columns of a matrix, one to a row."""
+
+    chances: np.ndarray
+    sums: np.ndarray  # running, over all the rows
+
+    @classmethod
+    def of(cls, logs: np.ndarray) -> "Rows":
+        """From the logarithms of any weights."""
+        chances = np.exp(np.maximum(logs - logs.max(1, keepdims=True), -600))
+        chances /= chances.sum(1, keepdims=True)
+        sums = np.cumsum(chances, 1)
+        return cls(chances, (sums / sums[:, -1:] + np.arange(len(logs))[:, None]).ravel())
+
+    def draw(self, rows: np.ndarray, rng: Generator) -> np.ndarray:
+        places = rows + np.clip(rng.random(rows.size), 1e-12, 1 - 1e-12)
+        return np.searchsorted(self.sums, places) - rows * self.chances.shape[1]
+
+
 def _shares(log_masses: np.ndarray) -> np.ndarray:
     return np.exp(log_masses - logsumexp(log_masses))
 

@@ -10,6 +10,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from fbljax.model.fading.base import Fading
 from fbljax.model.fading.empirical import Empirical
+from fbljax.model.fading.markov import MarkovFading
 from fbljax.numerics.functions import UserFunction, functions_in
 from fbljax.sweeps.dataset import describe_sweep
 from fbljax.sweeps.spec import Spec
@@ -52,9 +53,13 @@ def _tables(function: UserFunction) -> list[str]:
 
 def _trace(law: Fading) -> list[str]:
     """The samples themselves where the law still has them: what is derived from them may change."""
+    if isinstance(law, MarkovFading):
+        return [f"gains {_digest(law.atoms().log_gains)} and transition {_digest(law.chain().transition)}"]
     if not isinstance(law, Empirical):
         return []
-    return [f"digest {_digest(law.gains if 'gains' in vars(law) else law.atoms())}"]
+    chain = law.chain()
+    memory = f" with the chain {_digest(chain.transition)}" if chain else ""
+    return [f"digest {_digest(law.gains if 'gains' in vars(law) else law.atoms())}{memory}"]
 
 
 def identify(spec: Spec) -> dict[str, Any]:

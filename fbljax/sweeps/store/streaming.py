@@ -90,7 +90,7 @@ def _documents(store: Store, spec: Spec) -> metadata.Documents:
         scalars += [] if dims else [name]
     for name, array in store.arrays.items():
         documents |= array.metadata(
-            attributes(name) | ({"coordinates": " ".join(scalars)} if scalars else {})
+            attributes(name, spec.task.main) | ({"coordinates": " ".join(scalars)} if scalars else {})
         )
     return documents
 

@@ -1,7 +1,7 @@
 """The theta, or the SNR, at which −ln Ψ reaches a target, at a given setting or the best one."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -87,6 +87,11 @@ class Solution(NamedTuple):
     guess: Array | float = np.nan  # of `s`, where a grid declines
 
 
+def level_of(rate: Array, s: Array) -> Array:
+    """ln(−ln Ψ), where s = ln(theta·m)."""
+    return s + xp.log(xp.maximum(rate, by_precision(rate, 1e-30, 1e-12)))
+
+
 def _surplus(link: Link, rate: Array, exponent: Array | float) -> Array:
     return xp.log(xp.maximum(link.service.a * rate / exponent, 1e-12))
 
@@ -108,7 +113,7 @@ def solve_at_points(link: Link, exponent: Array, unknown: Unknown, optimise: boo
     frozen, level = xp.freeze((link, exponent))
     zero = xp.zeros(shape_of(link.full(0), level), level.dtype)
 
-    def surplus(s: Array) -> tuple[Array, Array, Peak | None]:
+    def surplus(s: Array, _: Peak | None) -> tuple[Array, Array, Peak | None]:
         trial = unknown.at(frozen, s)
         peak = locate_best(trial, goal=level / trial.service.a) if optimise else None
         tuned = unrefined(at_setting(frozen, peak.x) if peak else frozen)
@@ -136,7 +141,7 @@ def solve_at_points(link: Link, exponent: Array, unknown: Unknown, optimise: boo
     return Solution(xp.where(peak.certain | ~reached, s, xp.nan), setting, reached & peak.certain)
 
 
-def _tabulate(link: Link, optimise: bool, hopeful: bool = False) -> Best:
+def tabulate(link: Link, optimise: bool, hopeful: bool = False) -> Best:
     """With ln(−ln Ψ) in place of each rate. The rough one is the exact one wherever that is known."""
     if optimise:
         best = best_over_grid(link, hopeful)
@@ -145,7 +150,7 @@ def _tabulate(link: Link, optimise: bool, hopeful: bool = False) -> Best:
         rough = rate_of(table._replace(trusted=None), link.service)
         rate = rough if table.trusted is None else xp.where(table.trusted, rough, xp.nan)
         best = Best(rate, link.service.setting, rough, 0.0)
-    exact, rough = (_surplus(link, rate, 1.0) for rate in (best.rate, best.rough))
+    exact, rough = (level_of(rate, xp.log(link.service.a)) for rate in (best.rate, best.rough))
     return best._replace(rate=exact, rough=xp.where(xp.isnan(exact), rough, exact))
 
 
@@ -164,35 +169,40 @@ def _polished(link: Link, exponent: Array, unknown: Unknown, sketch: Solution, o
     return Solution(xp.where(trusted, s, xp.nan), setting, trusted)
 
 
+def _bent(centre: Any, bend: float, first: Any, step: Any, row: Array) -> Array:
+    t = first + step * row
+    return centre + t - bend * xp.arctan(t / 2.5)
+
+
+def lattice_over(link: Link, unknown: Unknown, low: Array, high: Array) -> tuple[Partial, int]:
+    """The unknown at each row of a lattice with room to interpolate from `low` to `high`, and their count."""
+    (centre, bend), ends = unknown.bend(link), xp.array([low, high])
+    low, high = xp.repeat_loop(8, lambda _, t: t + ends - _bent(centre, bend, 0, 1, t), ends - centre)
+    low, span = low - (REACH + 1) * unknown.step, high - low + (2 * REACH + 1) * unknown.step
+    count = xp.count(xp.maximum(span / unknown.step, 2 * REACH + 1), LATTICE)
+    return Partial(_bent, centre, bend, low, xp.minimum(span / count, unknown.step)), count
+
+
+def tolerances(link: Link) -> tuple[float, float]:
+    """Of ln(−ln Ψ) or the unknown, and of the best setting, where they are read from a table."""
+    return by_precision(link.log_snr, (3e-7, 1e-4) if link.has_memory else (4e-9, 1e-6), (1e-4, 1e-3))
+
+
 def solve_over_grid(link: Link, exponent: Array, unknown: Unknown, optimise: bool) -> Solution:
     """Tabulate −ln Ψ on one lattice of the unknown, and read every target from it."""
     frozen, level = xp.freeze(link), xp.log(exponent)
     starts = unknown.start(frozen, xp.freeze(exponent))
-    centre, bend = unknown.bend(frozen)
-
-    def unknown_at(t: Array) -> Array:
-        return centre + t - bend * xp.arctan(t / 2.5)
-
-    ends = xp.array(
-        [
-            starts.min() - 2.0 * (not link.power.constant),
-            xp.minimum(unknown.far(frozen, starts).max(), unknown.high),
-        ]
-    )
-    low, high = xp.repeat_loop(8, lambda _, t: t + ends - unknown_at(t), ends - centre)
-    low, span = low - (REACH + 1) * unknown.step, high - low + (2 * REACH + 1) * unknown.step
-    count = xp.count(span / unknown.step, LATTICE)
-    step = xp.minimum(span / count, unknown.step)
-    lattice = unknown_at(low + step * along(np.arange(count), link.rank))
-    table, settings, guide, errors = _tabulate(unknown.at(link, lattice), optimise)
+    low, high = starts.min() - 2.0 * (not link.power.constant), unknown.far(frozen, starts).max()
+    unknown_at, count = lattice_over(frozen, unknown, low, xp.minimum(high, unknown.high))
+    lattice = unknown_at(along(np.arange(count), link.rank))
+    table, settings, guide, errors = tabulate(unknown.at(link, lattice), optimise)
 
     place = crossing(table, level, guide, 1e-11 + errors * 0.3 + 3e-10 * (not link.power.constant))
-    s = unknown_at(low + step * (place.row + place.offset))
-    tolerance, place_tolerance = by_precision(table, (4e-9, 1e-6), (1e-4, 1e-3))
+    s, (tolerance, place_tolerance) = unknown_at(place.row + place.offset), tolerances(link)
     if sketched := link.power.sketches(link):
         tolerance, place_tolerance = 1e-3, NEARBY
     a = xp.freeze(unknown.at(link, s).service.a)
-    trusted = step * place.error < tolerance * (1 + 1e-3 * a / xp.freeze(exponent))
+    trusted = unknown.step * place.error < tolerance * (1 + 1e-3 * a / xp.freeze(exponent))
     if optimise:
         settings, error = place.read(settings)
         trusted &= error < place_tolerance * xp.minimum(xp.abs(settings) + 1e-3, 1)
@@ -201,7 +211,7 @@ def solve_over_grid(link: Link, exponent: Array, unknown: Unknown, optimise: boo
 
     def out_of_reach() -> Array:
         limit = unknown.at(frozen, xp.full((1,) * link.rank, unknown.high, s.dtype))
-        return _tabulate(limit, optimise, hopeful=True).rough + 30 * tolerance < level
+        return tabulate(limit, optimise, hopeful=True).rough + 30 * tolerance < level
 
     beyond = ~trusted & (place.row >= count - REACH)
     hopeless = beyond & xp.cond(beyond.any(), lambda: out_of_reach() & beyond, lambda: beyond)

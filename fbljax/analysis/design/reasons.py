@@ -1,13 +1,12 @@
-"""A comparison of designs as the fields of a report, with the reason for an impossible target in words."""
+"""Why a target is impossible, in words."""
 
 from typing import Any
 
-from fbljax.analysis.design.comparison import Cause, Comparison, Obstacle
-from fbljax.cli.report import Report
-from fbljax.cli.units import Units
+from fbljax.analysis.design.comparison import Cause, Obstacle
+from fbljax.analysis.design.units import Units, size_text
 
 
-def _reason(obstacle: Obstacle, arguments: dict[str, Any], units: Units) -> str:
+def reason(obstacle: Obstacle, arguments: dict[str, Any], units: Units) -> str:
     cause, empty = obstacle.cause, obstacle.empty_share
     if cause is Cause.ERRORS:
         return (
@@ -20,6 +19,20 @@ def _reason(obstacle: Obstacle, arguments: dict[str, Any], units: Units) -> str:
         rate = units.rate_text(arguments["rate"])
         return f"The fixed rate, {rate}, must be above the traffic, or the queue never drains."
     remedies = ["a lower rate"] * isinstance(arguments.get("rate"), float)
+    if cause is Cause.PACKET:
+        packet, delay = size_text(arguments["traffic"].bits), units.delay_text(arguments["delay"])
+        remedies = ["a higher SNR"] * ("snr_db" in arguments) + ["a higher rate"] * bool(remedies)
+        remedies += ["a lower eps"] * isinstance(arguments.get("eps"), float)
+        return (
+            f"{'This SNR does not deliver' if 'snr_db' in arguments else 'No SNR up to 200 dB delivers'} a "
+            f"packet of {packet} within {delay} often enough. Try "
+            f"{_either([*remedies, 'smaller packets', 'more bandwidth', 'a longer delay'])}."
+        )
+    if "violation" not in arguments:
+        return (
+            "The queue is unstable: the traffic is more than the link carries on average at this SNR. Try "
+            f"{_either(['a higher SNR', *remedies, 'less traffic'])}."
+        )
     if "arrival_rate" in arguments:
         if cause is Cause.OVERLOAD:
             remedies += ["a lower eps"] * isinstance(arguments.get("eps"), float)
@@ -41,24 +54,3 @@ def _reason(obstacle: Obstacle, arguments: dict[str, Any], units: Units) -> str:
 
 def _either(remedies: list[str]) -> str:
     return " or ".join(filter(None, [", ".join(remedies[:-1]), remedies[-1]]))
-
-
-def results_of(comparison: Comparison, arguments: dict[str, Any], units: Units) -> Report:
-    given, best = comparison.asked
-    alternatives = {
-        "variable_rate": comparison.variable_rate.given,
-        "variable_rate_best": comparison.variable_rate.best,
-        "fixed_rate": comparison.fixed_rate.given,
-        "fixed_rate_best": comparison.fixed_rate.best,
-        "ideal": comparison.ideal,
-    }
-    return given._asdict() | {
-        "violation": arguments["violation"],
-        "solved_for": "snr_db" if "arrival_rate" in arguments else "arrival_rate",
-        "reason": comparison.obstacle and _reason(comparison.obstacle, arguments, units),
-        "best_codewords": best.codewords if best.feasible else None,
-        "most_codewords_tried": comparison.most_codewords,
-        "ideal_overpromise": comparison.overpromise,
-        "ideal_overpromise_db": comparison.overpromise_db,
-        "alternatives": {name: design._asdict() for name, design in alternatives.items()},
-    }

@@ -1,0 +1,145 @@
+"""`design`: one link for a delay target, beside its alternatives."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from fbljax.analysis.arguments import as_flag, choose_scheme, choose_traffic, describe, either, with_doppler
+from fbljax.analysis.design.comparison import Design, compare
+from fbljax.analysis.design.reasons import reason
+from fbljax.analysis.design.slips import warn_of_slips
+from fbljax.analysis.design.targets import choose_sought
+from fbljax.analysis.design.units import Units
+from fbljax.model.fading.base import Fading
+from fbljax.model.parameters import one_number
+from fbljax.model.traffic import Packets
+from fbljax.numerics.trees import is_traced
+
+if TYPE_CHECKING:
+    from fbljax.analysis.simulation.api import Simulation
+
+
+@dataclass(frozen=True)
+class LinkDesign:
+    """The result of `design`, which describes the fields."""
+
+    solved_for: str
+    arrival_rate: float
+    snr_db: float
+    violation: float
+    feasible: bool
+    reason: str | None
+    theta: float
+    eps: float | None
+    rate: float | None
+    codewords: int
+    m: float
+    delay: float
+    bandwidth_hz: float | None
+    delay_s: float | None
+    arrival_bps: float | None
+    best_codewords: int | None
+    most_codewords_tried: int
+    ideal_overpromise: float
+    ideal_overpromise_db: float
+    alternatives: dict[str, Design] = field(repr=False)
+    check: "Simulation | None"
+
+
+def _check(link: dict[str, Any], answer: Design, doppler: float | None) -> "Simulation":
+    from fbljax.analysis.simulation.api import simulate
+
+    link = {name: x for name, x in link.items() if name != "violation"}
+    is_set = any(isinstance(link.get(name), float) for name in ("eps", "rate"))
+    theta = None if is_set and (link["power"] == "constant" or callable(link["power"])) else answer.theta
+    found: dict[str, Any] = {"snr_db": answer.snr_db, "arrival_rate": answer.arrival_rate}
+    return simulate(**link | found, theta=theta, doppler=doppler)
+
+
+def design(
+    *,
+    m: float,
+    delay: float,
+    snr: float | None = None,
+    snr_db: float | None = None,
+    arrival_rate: float | None = None,
+    violation: float | None = None,
+    traffic: Packets | None = None,
+    eps: float | str | None = None,
+    rate: float | str | None = None,
+    codewords: int = 1,
+    fading: Fading | None = None,
+    doppler: float | None = None,
+    power: Any = "constant",
+    log_term: bool = False,
+    bandwidth: float | None = None,
+    check: bool = False,
+) -> LinkDesign:
+    """What `fbljax design` prints. Give two of the SNR, `arrival_rate` and `violation`; the third is found.
+
+    The link is described as in `max_arrival_rate`, with one value for each parameter. It runs in float64.
+
+    Args:
+        doppler: the largest Doppler shift in cycles a block. It sets the correlation of Rayleigh fading.
+        bandwidth: in hertz. It adds `.delay_s` and `.arrival_bps`; the arguments stay in the model's units.
+        check: also simulate the answer, by Clarke's model if there is a `doppler`.
+
+    Returns:
+        `.snr_db`, `.arrival_rate` and `.violation`, of which `.solved_for` names one; `.feasible`, or else
+        the `.reason`; `.theta` and `.eps` or `.rate`; `.best_codewords`, of up to `.most_codewords_tried`;
+        `.alternatives`, the designs at a variable and a fixed rate and for the ideal link; what that one
+        gains, as `.ideal_overpromise` or `.ideal_overpromise_db`; and `.check`, the result of `simulate`.
+
+    >>> import fbljax as fbl
+    >>> link = fbl.design(m=200, delay=5, violation=1e-5, arrival_rate=0.256, traffic=fbl.Periodic(bits=256))
+    >>> print(f"{link.solved_for} {link.snr_db:.2f} {link.best_codewords}")
+    snr_db 10.28 2
+    """
+    arguments = dict(locals())
+    if is_traced(list(arguments.values())):
+        raise ValueError(
+            "design cannot run under jit, vmap or grad: use min_snr and its like for derivatives"
+        )
+    sought, (fading, doppler) = choose_sought(arguments), with_doppler(fading, doppler)
+    scheme, optimise, setting = choose_scheme(arguments, optimal_by_default=True)
+    with jax.enable_x64():
+        describe(scheme, {"fading": fading, "power": power, "log_term": log_term})
+    names = ("m", "delay", "codewords", *(name for name in ("arrival_rate", "violation") if name != sought))
+    numbers = {name: arguments[name] for name in names} | setting
+    numbers |= {} if sought == "snr_db" else either(snr=snr, snr_db=snr_db)
+    for name, value in (choose_traffic(traffic)[1] | (fading.parameters if fading else {})).items():
+        one_number(name, value)
+    link: dict[str, Any] = {name: one_number(name, value) for name, value in numbers.items()}
+    link["codewords"] = int(link["codewords"])
+    warn_of_slips(link)
+    if "snr" in link:
+        link["snr_db"] = 10 * math.log10(link.pop("snr"))
+    link |= {str(scheme.parameter): "optimal"} if optimise else {}
+    link |= {"traffic": traffic, "fading": fading, "power": power, "log_term": log_term}
+    units = Units(link["m"], None if bandwidth is None else one_number("bandwidth", bandwidth))
+    check = as_flag("check", check)
+
+    found = compare(link)
+    answer, best = found.asked
+    fields: dict[str, Any] = answer._asdict() | units.in_seconds(link["delay"], answer.arrival_rate)
+    return LinkDesign(
+        **fields,
+        solved_for=sought,
+        reason=found.obstacle and reason(found.obstacle, link, units),
+        m=link["m"],
+        delay=link["delay"],
+        best_codewords=best.codewords if best.feasible else None,
+        most_codewords_tried=found.most_codewords,
+        ideal_overpromise=found.overpromise,
+        ideal_overpromise_db=found.overpromise_db,
+        alternatives={
+            "variable_rate": found.variable_rate.given,
+            "variable_rate_best": found.variable_rate.best,
+            "fixed_rate": found.fixed_rate.given,
+            "fixed_rate_best": found.fixed_rate.best,
+            "ideal": found.ideal,
+        },
+        check=_check(link, answer, doppler) if check and answer.feasible else None,
+    )

@@ -1,0 +1,1 @@
+"""From a delay target to a theta, an SNR or a violation."""

@@ -1,0 +1,248 @@
+"""Fading with memory: the effective rate, its optima and its derivatives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import oracle_memory
+import pytest
+from scipy import signal
+
+import fbljax as fbl
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*negative effective rate")
+POINT = {"theta": 0.01, "m": 200, "snr_db": 10}
+CORRELATIONS = [0.5, 0.9, 0.99, 0.999]
+# From a dense Nyström matrix, computed apart from fbljax, with clip=True.
+REFERENCE = {
+    (0.01, 200, 10, 0.004, 1): [1.199455398, 0.722683464, 0.2368555589, 0.05638712443],
+    (1e-4, 1000, 0, 0.01, 1): [0.7467970105, 0.6541091448, 0.3516327307, 0.1234661425],
+    (0.1, 100, 20, 1e-5, 1): [0.5088610809, 0.3736332342, 0.1681647683, 0.04058250519],
+    (0.003, 168, 5, 0.001, 4): [3.074498204, 2.470701757, 1.086863745, 0.3116152273],
+}
+GAINS, TRANSITION = np.array([0, 0.3, 2]), np.array([[0.7, 0.3, 0], [0.1, 0.6, 0.3], [0.01, 0.04, 0.95]])
+
+
+def gauss_markov(size, correlation, seed):
+    noise = np.random.default_rng(seed).standard_normal(2 * size + 20_000).view(complex)
+    return np.abs(signal.lfilter([1], [1, -correlation], noise)[10_000:]) ** 2
+
+
+def rate_of(**link):
+    return (fbl.effective_rate if {"eps", "rate"} & link.keys() else fbl.ideal_effective_rate)(**link)
+
+
+def law_of(**law):
+    return (fbl.LogNormal if "sigma_db" in law else fbl.Nakagami if "shape" in law else fbl.Rayleigh)(**law)
+
+
+def on_states(gains, transition, *, snr_db, **point):
+    values, vectors = np.linalg.eig(transition.T)
+    shares = np.abs(vectors[:, values.real.argmax()])
+    g = 10 ** (snr_db / 10) * gains / (gains @ shares / shares.sum())
+    root = np.linalg.eigvals(transition * np.exp(oracle_memory.log_psi(g, **point))).real.max()
+    return -np.log(root) / (point["theta"] * point["m"])
+
+
+def test_reference_values(backend):
+    theta, m, snr_db, eps, branches = np.array(list(REFERENCE)).T[..., None]
+    law = fbl.Rayleigh(correlation=CORRELATIONS, branches=branches)
+    found = fbl.effective_rate(theta=theta, m=m, snr_db=snr_db, eps=eps, clip=True, fading=law)
+    np.testing.assert_allclose(found, list(REFERENCE.values()), rtol=1e-7)
+
+
+def test_the_closed_form_for_an_exponential_psi():
+    """At a very low SNR the ideal link has ψ = exp(−s·z)."""
+    s, rho, snr = np.array([[1e-3], [0.5], [30], [1e4]]), np.array([0.01, *CORRELATIONS]), 1e-12
+    b, a = 1 + rho**2 + s * (1 - rho**2), s * np.log(2) / snr
+    found = fbl.ideal_effective_rate(theta=a / 1e6, m=1e6, snr=snr, fading=fbl.Rayleigh(correlation=rho))
+    np.testing.assert_allclose(found * a, np.log((b + np.sqrt(b * b - 4 * rho**2)) / 2), rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_links_against_a_dense_kernel(seed):
+    rng = np.random.default_rng(seed)
+    point = {"theta": 10 ** rng.uniform(-5, 0), "m": 10 ** rng.uniform(1, 4), "snr_db": rng.uniform(-15, 35)}
+    point |= [
+        {"eps": 10 ** rng.uniform(-9, -1), "clip": True},
+        {"eps": 10 ** rng.uniform(-6, -1), "codewords": 3},
+        {"rate": rng.uniform(0.05, 4)},
+        {},
+    ][seed % 4]
+    law = [{"branches": 2}, {"shape": rng.uniform(0.5, 6)}, {"sigma_db": rng.uniform(1, 12)}][seed % 3]
+    law["correlation"] = rng.uniform(0, 0.97)
+    expected = oracle_memory.dense(**point, **law, low=-30)
+    assert rate_of(**point, fading=law_of(**law)) == pytest.approx(expected, rel=1e-6, abs=1e-9)
+
+
+@pytest.mark.parametrize("law", [{}, {"shape": 2.5, "branches": 2}, {"sigma_db": 6}])
+def test_no_correlation_is_independent_fading(law):
+    plain = float(fbl.effective_rate(**POINT, eps=1e-3, fading=law_of(**law)))
+    assert fbl.effective_rate(**POINT, eps=1e-3, fading=law_of(**law, correlation=0)) == plain
+    ds = fbl.sweep(**POINT, eps=1e-3, fading=law_of(**law, correlation=[0, 0.3, 0.9, 0.999]))
+    assert ds.effective_rate[0] == pytest.approx(plain, rel=1e-8)
+    assert (np.diff(ds.effective_rate) < 0).all() and ds.accuracy_met
+
+
+@pytest.mark.parametrize("law", [{}, {"sigma_db": 8}])
+def test_memory_costs_nothing_without_a_constraint(law):
+    link = POINT | {"theta": np.array([0, 1e-13]), "eps": 1e-3}
+    np.testing.assert_allclose(
+        fbl.effective_rate(**link, fading=law_of(**law, correlation=0.995)),
+        fbl.effective_rate(**link, fading=law_of(**law)),
+        rtol=1e-7,
+    )
+
+
+@pytest.mark.parametrize(
+    ("law", "scheme"),
+    [
+        ({"correlation": 0.9}, {"eps": [1e-6, 1e-3, 0.1], "clip": True}),
+        ({"shape": 0.5, "correlation": 0.7}, {"eps": [1e-6, 1e-3, 0.1]}),
+        ({"sigma_db": 6, "correlation": 0.8}, {"rate": [0.3, 1, 3]}),
+    ],
+)
+def test_a_grid_agrees_with_its_points(law, scheme):
+    grid = {"theta": np.r_[0, np.geomspace(1e-5, 0.3, 15)], "m": [50, 500], "snr_db": np.arange(-10, 30)}
+    ds = fbl.sweep(**grid, **scheme, fading=law_of(**law))
+    points = ds.effective_rate.to_dataframe().reset_index().sample(40, random_state=0)
+    numbers = {name: points[name].to_numpy() for name in ds.effective_rate.dims}
+    expected = fbl.effective_rate(**scheme | numbers, fading=law_of(**law))
+    np.testing.assert_allclose(points.effective_rate, expected, rtol=2e-7, atol=1e-10)
+
+
+@pytest.mark.parametrize("law", [fbl.Rayleigh(correlation=0.95), fbl.MarkovFading(GAINS, TRANSITION)])
+def test_optima_against_a_dense_scan(law):
+    for name, optimise, settings in (
+        ("eps", fbl.optimal_eps, np.geomspace(1e-7, 0.7, 300)),
+        ("rate", fbl.optimal_rate, np.geomspace(0.02, 6, 300)),
+    ):
+        best, scan = (
+            optimise(**POINT, fading=law),
+            fbl.effective_rate(**POINT, **{name: settings}, fading=law),
+        )
+        assert best.converged and scan.max() - 1e-9 <= best.effective_rate <= scan.max() * 1.002
+
+
+def test_power_policies():
+    law, mean = {"correlation": 0.9}, 10 ** (POINT["snr_db"] / 10)
+    found = fbl.effective_rate(**POINT, eps=1e-3, fading=law_of(**law), power=lambda z: mean / (0.7 + z))
+    expected = oracle_memory.dense(**POINT, eps=1e-3, **law, received=lambda z: z * mean / (0.7 + z))
+    assert found == pytest.approx(expected, rel=1e-6)
+
+    beta = POINT["theta"] * POINT["m"] / np.log(2)
+    cutoff = oracle.tang_zhang_cutoff(beta, mean)
+    expected = oracle_memory.dense(
+        **POINT,
+        eps=1e-3,
+        **law,
+        received=lambda z: np.maximum((z / np.exp(cutoff)) ** (1 / (1 + beta)) - 1, 0),
+        rough=[cutoff],
+    )
+    found = fbl.effective_rate(**POINT, eps=1e-3, fading=law_of(**law), power="tang-zhang")
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("scheme", [{"eps": 1e-3, "clip": True}, {"rate": 1.0, "codewords": 2}, {}])
+def test_a_finite_chain(backend, scheme):
+    thetas = np.array([1e-5, 1e-3, 0.05, 2])
+    found = rate_of(**POINT | {"theta": thetas}, **scheme, fading=fbl.MarkovFading(GAINS, TRANSITION))
+    expected = [on_states(GAINS, TRANSITION, **POINT | {"theta": theta}, **scheme) for theta in thetas]
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_a_periodic_chain_averages_its_states():
+    law = fbl.MarkovFading([1, 3], [[0, 1], [1, 0]])
+    found = fbl.ideal_effective_rate(theta=np.array([0, 1e-3, 50]), m=200, snr=2, fading=law)
+    np.testing.assert_allclose(found, 1.5, rtol=1e-12)
+
+
+def test_a_fitted_chain_is_near_the_law_that_made_its_trace():
+    gains, link = gauss_markov(300_000, 0.9, 0), POINT | {"theta": 0.002, "eps": 0.01, "clip": True}
+    for lag, correlation in ((1, 0.9), (3, 0.729)):
+        fitted = fbl.effective_rate(**link, fading=fbl.Empirical(gains, memory=True, samples_per_block=lag))
+        exact = fbl.effective_rate(**link, fading=fbl.Rayleigh(correlation=correlation))
+        assert fitted == pytest.approx(float(exact), rel=0.02)
+    means = [fbl.effective_rate(**link | {"theta": 0}, fading=fbl.Empirical(gains, memory=x)) for x in (0, 1)]
+    np.testing.assert_allclose(*means, rtol=1e-6)
+
+
+def slope(f, x, step=1e-5):
+    return float(f(x + step) - f(x - step)) / (2 * step)
+
+
+@pytest.mark.parametrize("law", [{"shape": 1.5}, pytest.param({"sigma_db": 6}, marks=pytest.mark.slow)])
+def test_derivatives(law):
+    def rate(x):
+        fading = law_of(**{name: y * x[2] for name, y in law.items()}, correlation=x[0])
+        return fbl.effective_rate(theta=0.01 * x[1], m=200, snr_db=10, eps=1e-3, clip=True, fading=fading)
+
+    gradient = jax.jit(jax.grad(rate))
+    for x in np.array([[0.9, 1, 1], [0.3, 1e-3, 1]]):
+        expected = [slope(lambda t, x=x, d=d: rate(x + t * d), 0.0) for d in np.eye(3)]
+        np.testing.assert_allclose(gradient(x), expected, rtol=1e-5)
+    assert np.isfinite(gradient(np.array([0.0, 0, 1]))).all()
+    assert np.isnan(gradient(np.array([1.0, 1, 1]))).all()
+
+
+def test_derivatives_by_a_chain():
+    def rate(t):
+        moved = TRANSITION + t * np.array([[-1, 1, 0], [0, 0, 0], [1, 0, -1]])
+        return fbl.effective_rate(**POINT, eps=1e-3, fading=fbl.MarkovFading(GAINS * (1 + t * GAINS), moved))
+
+    assert jax.jit(jax.grad(rate))(0.0) == pytest.approx(slope(rate, 0.0, 1e-6), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_second_derivatives():
+    def rate(correlation):
+        return fbl.effective_rate(**POINT, eps=1e-3, fading=fbl.Rayleigh(correlation=correlation))
+
+    expected = slope(lambda x: slope(rate, x, 1e-4), 0.8, 1e-4)
+    assert jax.jit(jax.hessian(rate))(0.8) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("law", [{}, pytest.param({"sigma_db": 6}, marks=pytest.mark.slow)])
+def test_float32(law):
+    def rate(correlation):
+        link = POINT | {"theta": np.array([[0], [1e-6], [1e-4], [0.01]], correlation.dtype)}
+        return fbl.effective_rate(**link, eps=1e-3, clip=True, fading=law_of(**law, correlation=correlation))
+
+    correlations = np.array([0, 0.5, 0.9, 0.99, 0.998])
+    expected = rate(correlations)
+    with jax.enable_x64(False):
+        found = jax.jit(rate)(jnp.asarray(correlations))
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: fbl.Rayleigh(correlation=1), "correlation = 1 .*0.999"),
+        (lambda: fbl.LogNormal(sigma_db=6, correlation=-0.2), "correlation = -0.2"),
+        (lambda: fbl.MarkovFading([1, 2], [[0.5, 0.4], [0.5, 0.5]]), "row 0 of transition sums to 0.9"),
+        (lambda: fbl.MarkovFading([1, 2], [[0.9, 0.3], [0.1, 0.7]]), "transpose"),
+        (lambda: fbl.MarkovFading([1, 2], [[1, 0], [0.5, 0.5]]), "not irreducible"),
+        (lambda: fbl.MarkovFading([1, 2], [[0.5, 0.5], [0, 1]]), "not irreducible"),
+        (lambda: fbl.MarkovFading([1, 2], [[1.5, -0.5], [0.5, 0.5]]), "not a probability"),
+        (lambda: fbl.MarkovFading([1, 2, 3], np.eye(2)), "3 by 3"),
+        (lambda: fbl.Empirical(np.arange(1, 50), memory=True), "too short to fit a chain"),
+        (lambda: fbl.Empirical(np.arange(1, 500), samples_per_block=2), "add memory=True"),
+        (
+            lambda: fbl.optimal_power(**POINT, eps=1e-3, fading=fbl.Rayleigh(correlation=0.5)),
+            "only for independent blocks",
+        ),
+        (
+            lambda: fbl.train_policy(**POINT, eps=1e-3, fading=fbl.Rayleigh(correlation=0.5)),
+            "only for independent blocks",
+        ),
+        (
+            lambda: rate_of(**POINT, fading=fbl.Rayleigh(correlation=0.5), rule=fbl.GaussLaguerre(50)),
+            "no meaning with memory",
+        ),
+    ],
+)
+def test_bad_input(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
