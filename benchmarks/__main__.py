@@ -6,7 +6,7 @@ import warnings
 
 import jax
 
-from benchmarks import grids, processes, real_links, solvers, streaming
+from benchmarks import codes, grids, processes, real_links, solvers, streaming
 from fbljax.numerics.threads import usable_cores
 
 SECTIONS = {
@@ -18,6 +18,7 @@ SECTIONS = {
     "measured": solvers.measured,
     "memory": real_links.memory,
     "packets": real_links.packets,
+    "codes": codes.main,
     "study": solvers.study,
     "cold": processes.cold,
     "start-up": processes.start_up,

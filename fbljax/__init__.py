@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 from fbljax._version import __version__ as __version__
 
 _HOMES = {
+    "CodeTable": "model.codes.table",
+    "CustomCode": "model.codes.custom",
     "CustomFading": "model.fading.custom",
     "Empirical": "model.fading.empirical",
     "GaussLaguerre": "model.rules",
@@ -17,10 +19,12 @@ _HOMES = {
     "MarkovFading": "model.fading.markov",
     "Nakagami": "model.fading.laws",
     "NoFading": "model.fading.laws",
+    "Normal": "model.codes.normal",
     "Periodic": "model.traffic",
     "Poisson": "model.traffic",
     "Rayleigh": "model.fading.laws",
     "Rician": "model.fading.laws",
+    "adaptive_rate": "analysis.rates",
     "average_error": "analysis.rates",
     "coding_rate": "analysis.rates",
     "delay_violation": "analysis.design.targets",
@@ -35,6 +39,7 @@ _HOMES = {
     "optimal_power": "analysis.power.optimum",
     "optimal_rate": "analysis.optima",
     "plot": "files.plots.drawing",
+    "read_codes": "files.codes.reading",
     "read_trace": "files.traces.reading",
     "simulate": "analysis.simulation.api",
     "sweep": "sweeps.study",
@@ -51,15 +56,20 @@ if TYPE_CHECKING:
     from fbljax.analysis.optima import optimal_rate as optimal_rate
     from fbljax.analysis.power.optimum import optimal_power as optimal_power
     from fbljax.analysis.power.training import train_policy as train_policy
+    from fbljax.analysis.rates import adaptive_rate as adaptive_rate
     from fbljax.analysis.rates import average_error as average_error
     from fbljax.analysis.rates import coding_rate as coding_rate
     from fbljax.analysis.rates import effective_rate as effective_rate
     from fbljax.analysis.rates import error_probability as error_probability
     from fbljax.analysis.rates import ideal_effective_rate as ideal_effective_rate
     from fbljax.analysis.simulation.api import simulate as simulate
+    from fbljax.files.codes.reading import read_codes as read_codes
     from fbljax.files.plots.drawing import plot as plot
     from fbljax.files.results.formats import load as load
     from fbljax.files.traces.reading import read_trace as read_trace
+    from fbljax.model.codes.custom import CustomCode as CustomCode
+    from fbljax.model.codes.normal import Normal as Normal
+    from fbljax.model.codes.table import CodeTable as CodeTable
     from fbljax.model.fading.custom import CustomFading as CustomFading
     from fbljax.model.fading.empirical import Empirical as Empirical
     from fbljax.model.fading.laws import LogNormal as LogNormal

@@ -232,7 +232,7 @@ def test_examples_in_the_help_are_accepted(run, instead_of_sweep, monkeypatch):
     Path("drive.csv").write_text("SNR\n1\n2\n")
     lines = (sweep.EPILOG + plot.EPILOG).replace("\\\n", "").splitlines()
     examples = [line.removeprefix("  fbljax ") for line in lines if line.startswith("  fbljax ")]
-    assert [run(example)[0] for example in examples] == [0] * 10
+    assert [run(example)[0] for example in examples] == [0] * 11
 
 
 def test_help_and_early_refusals_load_nothing_heavy():

@@ -36,7 +36,7 @@ def solvers(monkeypatch):
     def solve(*, delay, violation, codewords=1, eps=None, rate=None, ideal=False, **link):
         calls.append(link | {"delay": delay, "shape": np.shape(codewords)})
         merit = 3.0 if ideal else 2 - abs(codewords - 2) / 100 if eps else 1 - abs(codewords - 27) / 100
-        eps, rate = (0.004 if eps == "optimal" else eps), (2.5 if rate == "optimal" else rate)
+        eps, rate = {"optimal": 0.004, "adaptive": None}.get(eps, eps), (2.5 if rate == "optimal" else rate)
         feasible = (eps or 0) ** (codewords * delay) < violation
         feasible &= link.get("snr_db", 0) > -10 and (rate or 99) > link.get("arrival_rate", 0)
         feasible &= link.get("arrival_rate", 0) < (66 if delay > 100 else 40)

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info
 
 import fbljax as fbl
 from fbljax.engine.running import tiles
-from fbljax.model.codes import Normal
+from fbljax.model.codes.normal import Normal
 from fbljax.model.schemes import Scheme, VariableRate
 from fbljax.numerics.arrays import on_host, xp
 from fbljax.numerics.products import Exponential, contract

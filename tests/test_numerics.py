@@ -9,7 +9,8 @@ from jax.tree_util import Partial
 from oracle import assert_close
 from scipy import special as scipy_special
 
-from fbljax.model.codes import Normal, Snr
+from fbljax.model.codes.base import Snr
+from fbljax.model.codes.normal import Normal
 from fbljax.numerics import elementary, special
 from fbljax.numerics.arrays import on_host, xp
 from fbljax.numerics.bessel import log_hyp0f1

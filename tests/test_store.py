@@ -207,7 +207,18 @@ def test_data_and_functions_are_known_by_their_content(path, name, make):
 
 def test_arrays_inside_a_compiled_function_are_part_of_its_identity():
     arguments = dict.fromkeys(
-        ["delay", "violation", "arrival_rate", "traffic", "bandwidth", "snr", "fading", "rule", "gradient"]
+        [
+            "delay",
+            "violation",
+            "arrival_rate",
+            "traffic",
+            "bandwidth",
+            "code",
+            "snr",
+            "fading",
+            "rule",
+            "gradient",
+        ]
     ) | {"codewords": 1}
     spec = specify(arguments | GRID | {"power": "constant", "clip": False, "log_term": False, "dtype": float})
     [variant] = spec.variants

@@ -7,18 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fbljax.analysis.codes import choose_code, require_offered, require_optimal_power_serves
 from fbljax.engine.link import Link, Options, Power, Values
 from fbljax.engine.pieces import deepest_gain
 from fbljax.engine.power.budgets import ConstantPower, OptimalPower, SuppliedPower, TangZhangPower
 from fbljax.engine.running.primitive import ask
 from fbljax.engine.running.questions import Question, Results
-from fbljax.model.codes import Normal
+from fbljax.model.codes.base import Code
+from fbljax.model.codes.normal import Normal
 from fbljax.model.fading.base import Discrete, Fading
 from fbljax.model.fading.clarke import correlation_of
 from fbljax.model.fading.laws import Rayleigh
 from fbljax.model.parameters import PARAMETERS, checked, one_number, one_of, rounded
 from fbljax.model.rules import Accurate, GaussLaguerre
-from fbljax.model.schemes import SCHEMES, Ideal, Scheme
+from fbljax.model.schemes import SCHEMES, Adaptive, Ideal, Scheme
 from fbljax.model.traffic import Packets, Traffic
 from fbljax.numerics.functions import user_function
 from fbljax.numerics.trees import is_traced, with_new_views
@@ -43,6 +45,10 @@ def other_settings(keywords: dict[str, Any]) -> dict[str, Any]:
     return keywords
 
 
+def is_adaptive(name: str, value: Any) -> bool:
+    return name == "eps" and isinstance(value, str) and value == "adaptive"
+
+
 def choose_scheme(
     arguments: dict[str, Any], optimal_by_default: bool = False
 ) -> tuple[type[Scheme], bool, dict[str, Any]]:
@@ -58,8 +64,11 @@ def choose_scheme(
     if ideal:
         return Ideal, False, {}
     [(name, value)] = given.items()
+    if is_adaptive(name, value):
+        return Adaptive, False, {}
     if isinstance(value, str) and value != "optimal":
-        raise ValueError(f'{name} = {value!r} is not valid: it must be "optimal" or {PARAMETERS[name].range}')
+        words = '"optimal", "adaptive"' if name == "eps" else '"optimal"'
+        raise ValueError(f"{name} = {value!r} is not valid: it must be {words} or {PARAMETERS[name].range}")
     return (SCHEMES[name], True, {}) if isinstance(value, str) else (SCHEMES[name], False, given)
 
 
@@ -85,7 +94,7 @@ def with_doppler(fading: Any, doppler: Any) -> tuple[Any, float | None]:
     return law.with_parameters({"correlation": correlation_of(doppler)} | law.parameters), doppler
 
 
-def _power(power: Any, scheme: type[Scheme], code: Normal) -> Power:
+def _power(power: Any, scheme: type[Scheme], code: Code) -> Power:
     if callable(power):
         return SuppliedPower(user_function("power", power))
     if not isinstance(power, str) or power not in _POWERS:
@@ -93,11 +102,8 @@ def _power(power: Any, scheme: type[Scheme], code: Normal) -> Power:
             f'power = {power!r} is not valid: it must be "constant", "tang-zhang", "optimal" or a function '
             "from gain to transmit SNR"
         )
-    if power == "optimal" and code.log_term:
-        raise ValueError(
-            "optimal power has no meaning with log_term: that term pays for any power above zero, so the "
-            "best policy would collect it with vanishing power"
-        )
+    if power == "optimal":
+        require_optimal_power_serves(scheme, code)
     return _POWERS["tang-zhang" if power == "optimal" and scheme is Ideal else power]
 
 
@@ -135,17 +141,20 @@ def describe(scheme: type[Scheme], arguments: dict[str, Any]) -> tuple[Options, 
         raise ValueError(
             f"rule = {rule} has no meaning with {fading}, which is averaged exactly by a plain sum"
         )
-    clip, code = (
-        as_flag("clip", arguments.get("clip", False)),
-        Normal(as_flag("log_term", arguments.get("log_term", False))),
-    )
-    if code.log_term and scheme is Ideal:
-        raise ValueError("log_term corrects the rate of short codes, so it has no meaning for the ideal link")
-    clip = clip and scheme is not Ideal and scheme.holds != "rate"  # those have no negative rate
+    code = choose_code(arguments.get("code"), as_flag("log_term", arguments.get("log_term", False)), scheme)
+    clip = as_flag("clip", arguments.get("clip", False)) and code.may_be_negative
+    clip = clip and scheme.uses_code and scheme.holds != "rate" and not scheme.follows_theta  # never negative
     names, power = tuple(sorted(fading.parameters)), _power(arguments.get("power", "constant"), scheme, code)
     slowest = _slowest(fading, arguments.get("power"), rule)
     options = Options(
-        fading.with_parameters({}), rule or Accurate(), power, code, scheme, names, clip, slowest
+        fading.with_parameters({}),
+        rule or Accurate(),
+        power,
+        code.with_parameters({}),
+        scheme,
+        names,
+        clip,
+        slowest,
     )
 
     numbers = {
@@ -157,7 +166,7 @@ def describe(scheme: type[Scheme], arguments: dict[str, Any]) -> tuple[Options, 
         del numbers["codewords"]
     if "snr" in arguments:
         numbers |= either(snr=arguments["snr"], snr_db=arguments["snr_db"])
-    return options, numbers | fading.parameters
+    return options, numbers | fading.parameters | code.parameters
 
 
 def either(**candidates: Any) -> dict[str, Any]:
@@ -229,4 +238,5 @@ def evaluate(question: Question, options: Options, numbers: dict[str, Any]) -> R
     """The question's results over the broadcast numbers."""
     options, values = with_new_views((options, as_arrays(numbers)))
     require_affordable(options, values)
+    require_offered(options.code, values.get("rate"))
     return ask(question, options, values)

@@ -7,11 +7,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbljax.analysis.arguments import describe, evaluate
-from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.engine.grid_optima import best_over_grid, between_kinks
 from fbljax.engine.link import Link, Options, Values
 from fbljax.engine.optima import best_at_points
 from fbljax.engine.running.questions import Effort, Question
+from fbljax.model.codes.base import Code
 from fbljax.model.fading.base import Fading
 from fbljax.model.rules import GaussLaguerre
 from fbljax.model.schemes import FixedRate, Scheme, VariableRate
@@ -51,7 +52,7 @@ class Optimum(Question):
 def _optimum(scheme: type[Scheme], arguments: dict[str, Any]) -> tuple[Array, Array, Array]:
     options, numbers = describe(scheme, arguments)
     rate, best, converged = evaluate(Optimum(), options, numbers).values()
-    warn_of_few_fades(options, numbers | {str(scheme.parameter): best}, stacklevel=4)
+    warn_of_doubts(options, numbers | {str(scheme.parameter): best}, stacklevel=4)
     return best, rate, converged
 
 
@@ -65,6 +66,7 @@ def optimal_eps(
     fading: Fading | None = None,
     power: Any = "constant",
     clip: bool = False,
+    code: Code | str = "normal",
     log_term: bool = False,
     rule: GaussLaguerre | None = None,
 ) -> OptimalEps:
@@ -92,6 +94,7 @@ def optimal_rate(
     fading: Fading | None = None,
     power: Any = "constant",
     clip: bool = False,
+    code: Code | str = "normal",
     log_term: bool = False,
     rule: GaussLaguerre | None = None,
 ) -> OptimalRate:

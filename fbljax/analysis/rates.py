@@ -5,21 +5,21 @@ current precision. A concrete value out of range raises ValueError; a traced one
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 from jax.typing import ArrayLike
 
-from fbljax.analysis.arguments import describe, either, evaluate, other_settings
-from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.analysis.arguments import describe, either, evaluate, is_adaptive, other_settings
+from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.engine.grid import rate_of
 from fbljax.engine.link import Link, Options, Values
 from fbljax.engine.point import mean_outcomes, rate_at_points
 from fbljax.engine.running.questions import Question
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Code, Snr
 from fbljax.model.fading.base import Fading
 from fbljax.model.rules import GaussLaguerre
-from fbljax.model.schemes import SCHEMES, FixedRate, Ideal, Scheme, VariableRate
+from fbljax.model.schemes import SCHEMES, Adaptive, FixedRate, Ideal, Scheme, VariableRate
 from fbljax.numerics.special import q_function
 
 
@@ -58,7 +58,10 @@ class EffectiveRate(Question):
 
 def _at_setting(question: Question, scheme: type[Scheme], arguments: dict[str, Any]) -> dict[str, Array]:
     options, numbers = describe(scheme, arguments)
-    return evaluate(question, options, numbers | {str(scheme.parameter): arguments[str(scheme.parameter)]})
+    numbers |= {scheme.parameter: arguments[scheme.parameter]} if scheme.parameter else {}
+    results = evaluate(question, options, numbers)
+    warn_of_doubts(options, numbers, 4, question)
+    return results
 
 
 def coding_rate(
@@ -69,13 +72,14 @@ def coding_rate(
     snr_db: ArrayLike | None = None,
     codewords: ArrayLike = 1,
     clip: bool = False,
+    code: Code | str = "normal",
     log_term: bool = False,
 ) -> Array:
     """The rate that `m` complex channel uses carry without fading, in bits per complex channel use.
 
         r = log2(1+snr) − sqrt(L·V/m)·Q⁻¹(eps)·log2(e),   V = snr(2+snr)/(1+snr)²,   L = codewords
 
-    This is the normal approximation. The arguments are those of `effective_rate`.
+    This is the normal approximation; another `code` has its own. The arguments are those of `effective_rate`.
 
     >>> import fbljax as fbl
     >>> print(f"{fbl.coding_rate(m=100, snr_db=0, eps=1e-3):.4f}")
@@ -91,6 +95,7 @@ def error_probability(
     snr: ArrayLike | None = None,
     snr_db: ArrayLike | None = None,
     codewords: ArrayLike = 1,
+    code: Code | str = "normal",
     log_term: bool = False,
 ) -> Array:
     """The error probability of a codeword at `rate` bits per complex channel use, without fading.
@@ -104,6 +109,33 @@ def error_probability(
     return _at_setting(_Codeword(), FixedRate, locals())["eps"]
 
 
+class AdaptiveRate(NamedTuple):
+    rate: Array
+    eps: Array
+
+
+def adaptive_rate(
+    *,
+    theta: ArrayLike,
+    m: ArrayLike,
+    snr: ArrayLike | None = None,
+    snr_db: ArrayLike | None = None,
+    codewords: ArrayLike = 1,
+    code: Code | str = "normal",
+    log_term: bool = False,
+) -> AdaptiveRate:
+    """What `eps="adaptive"` sends at this received SNR: the `.rate` that makes ψ least, and its error `.eps`.
+
+    With a table of codes, the rate tells which one is chosen. The arguments are those of `effective_rate`.
+
+    >>> import fbljax as fbl
+    >>> sent = fbl.adaptive_rate(theta=0.01, m=200, snr_db=0)
+    >>> print(f"{sent.rate:.3f} {sent.eps:.4f}")
+    0.785 0.0075
+    """
+    return AdaptiveRate(**_at_setting(_Codeword(), Adaptive, locals()))
+
+
 def average_error(
     *,
     m: ArrayLike,
@@ -112,6 +144,7 @@ def average_error(
     snr_db: ArrayLike | None = None,
     codewords: ArrayLike = 1,
     fading: Fading | None = None,
+    code: Code | str = "normal",
     log_term: bool = False,
     rule: GaussLaguerre | None = None,
 ) -> Array:
@@ -129,7 +162,7 @@ def average_error(
 def _rate(scheme: type[Scheme], arguments: dict[str, Any], setting: dict[str, Any]) -> Array:
     options, numbers = describe(scheme, arguments)
     [rate] = evaluate(EffectiveRate(), options, numbers | setting).values()
-    warn_of_few_fades(options, numbers | setting, stacklevel=4)
+    warn_of_doubts(options, numbers | setting, stacklevel=4)
     return rate
 
 
@@ -139,12 +172,13 @@ def effective_rate(
     m: ArrayLike,
     snr: ArrayLike | None = None,
     snr_db: ArrayLike | None = None,
-    eps: ArrayLike | None = None,
+    eps: ArrayLike | str | None = None,
     rate: ArrayLike | None = None,
     codewords: ArrayLike = 1,
     fading: Fading | None = None,
     power: Any = "constant",
     clip: bool = False,
+    code: Code | str = "normal",
     log_term: bool = False,
     rule: GaussLaguerre | None = None,
     **setting: Any,
@@ -157,13 +191,15 @@ def effective_rate(
         theta: QoS exponent, 1/bit.
         m: complex channel uses per coherence block; need not be whole.
         snr, snr_db: mean SNR per complex symbol and receive branch, linear or in decibels. Give one.
-        eps: block error probability. The rate r then follows the fading.
+        eps: block error probability. The rate r then follows the fading. With "adaptive", both do.
         rate: a fixed r for all codewords together, in bits per complex channel use. eps then follows the
             fading. Give `eps` or `rate`.
         codewords: L, the number of independent codewords in a block.
         fading: the fading law; Rayleigh by default.
         power: "constant", "tang-zhang", "optimal", or a JAX function from gain to linear transmit SNR.
         clip: count a negative r as zero. Without it the result can be negative.
+        code: what ties r to eps: "normal", the bounds "converse" and "achievable", "bch", `Normal(gap_db=)`,
+            a `CodeTable` or a `CustomCode`.
         log_term: add the third-order term L·log2(2m/L)/(2m) to r.
         rule: `GaussLaguerre(n)` in place of the accurate quadrature.
 
@@ -176,6 +212,8 @@ def effective_rate(
     """
     arguments = dict(locals())
     given = either(eps=eps, rate=rate, **other_settings(setting))
+    if is_adaptive(*next(iter(given.items()))):
+        return _rate(Adaptive, arguments, {})
     return _rate(SCHEMES[next(iter(given))], arguments, given)
 
 

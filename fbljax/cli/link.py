@@ -13,7 +13,7 @@ import numpy as np
 import fbljax
 from fbljax.cli.axes import flag, parse_axis
 
-_OPTIMISED = ("eps", "rate")
+_WORDS = {"eps": ("optimal", "adaptive"), "rate": ("optimal",)}
 
 
 def require_one(**flags: object) -> None:
@@ -46,15 +46,16 @@ def given_target(trace: str | None, *texts: str | None) -> bool:
 
 
 def parse_parameters(**texts: str | None) -> dict[str, np.ndarray | str]:
-    """Each parameter that was given, as its values or "optimal"."""
+    """Each parameter that was given, as its values or a word such as "optimal"."""
     parsed: dict[str, np.ndarray | str] = {}
     for name, text in texts.items():
         if text is None:
             continue
         word = text.strip().lower()
-        if name in _OPTIMISED and word.isalpha() and word not in ("nan", "inf"):
-            if word != "optimal":
-                raise ValueError(f"{flag(name)} {text!r} is not understood: give numbers or the word optimal")
+        if name in _WORDS and word.isalpha() and word not in ("nan", "inf"):
+            if word not in _WORDS[name]:
+                words = " or ".join(_WORDS[name])
+                raise ValueError(f"{flag(name)} {text!r} is not understood: give numbers or the word {words}")
             parsed[name] = word
         else:
             parsed[name] = parse_axis(name, text)

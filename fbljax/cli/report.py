@@ -13,6 +13,8 @@ Report = dict[str, Any]
 
 def _scheme_text(report: Report, units: Units) -> str:
     """The choice of eps or rate, where there is one."""
+    if report["adaptive"]:
+        return "adaptive rate: the rate and its error follow the gain"
     if report["eps"] is not None:
         return f"variable rate, eps {report['eps']:.5g}".removesuffix(", eps nan")
     if report["rate"] is None:
@@ -49,8 +51,10 @@ def link_fields(report: Report, units: Units) -> dict[str, str]:
         law[-1] += f" (Doppler shift {shift})"
     law += ["with memory"] * (report["memory"] and not law)
     count = report["codewords"]
+    code = report["code"] + ("" if report["gap_db"] is None else f", with a gap of {report['gap_db']:g} dB")
     return {
         "scheme": _scheme_text(report, units) + ", with the log term" * report["log_term"],
+        **({} if code == "normal" else {"code": code}),
         "block": f"{units.block_text()}, {count} codeword{'s' * (count != 1)}",
         "fading": ", ".join([report["fading"], *law]),
         "power": report["power"],

@@ -7,6 +7,8 @@ import typer
 
 import fbljax
 from fbljax.cli import options
+from fbljax.cli.code import CodeFlags, parse_code
+from fbljax.cli.groups import with_groups
 from fbljax.cli.running import check_cluster, running
 from fbljax.cli.terminal import progress, say, writing
 
@@ -36,6 +38,9 @@ Examples:
   # How often packets are late, against the SNR
   fbljax sweep --m 200 --bandwidth 1MHz --packet 32B --every 1ms \\
       --delay 0.6ms,1ms,2ms --snr-db 0:20 --plot late.png
+  # The two bounds, the normal approximation and BCH codes, on one plot
+  fbljax sweep --delay 10 --violation 1e-5 --m 127.5 --snr-db 0:2:20 \\
+      --eps adaptive --code converse,achievable,normal,bch --plot codes.png
   # A measured log, at its own mean SNR
   fbljax sweep --theta 0.01 --m 200 --eps optimal \\
       --trace drive.csv --column SNR --unit db
@@ -45,7 +50,7 @@ Examples:
 """
 
 
-@options.with_channel
+@with_groups
 def sweep(
     *,
     theta: options.Theta = None,
@@ -65,7 +70,7 @@ def sweep(
     codewords: options.Codewords = "1",
     channel: options.ChannelFlags,
     clip: options.Clip = False,
-    log_term: options.LogTerm = False,
+    coding: CodeFlags,
     rule: options.Rule = "accurate",
     gradient: Annotated[
         list[str] | None,
@@ -122,15 +127,16 @@ def sweep(
         if bandwidth is not None:
             warn_of_fractions(parameters["delay"])
     load = parse_load(units, arrival, packet, every, poisson)
-    chosen, make_rule = parse_channel(channel, units), link.parse_rule(rule)
+    chosen, code, make_rule = parse_channel(channel, units), parse_code(coding), link.parse_rule(rule)
     names = [link.parameter_name(name) for text in gradient or () for name in text.split(",")]
     axes = {name: values for name, values in parameters.items() if not isinstance(values, str)}
-    axes |= load.axes | chosen.axes
+    axes |= load.axes | chosen.axes | code.axes
     check_cluster(workers, scheduler)
     store = out if out is not None and formats.is_store(out) else None
     points = math.prod(values.size for values in axes.values())
     if out is not None and not store:
         chosen.require_not_trace(out)
+        code.require_not_read(out)
         formats.check_savable(out, points)
     if plot is not None and store and points > layout.MAX_STORED_POINTS:
         raise ValueError(
@@ -141,14 +147,13 @@ def sweep(
     if plot is not None:
         layout.check_plottable(plot, axes)
 
-    parameters |= chosen.arguments(needs_snr=snr_from_trace) | load.arguments()
+    parameters |= chosen.arguments(needs_snr=snr_from_trace) | load.arguments() | code.arguments()
     with running(workers, scheduler) as client, progress("Computing") as report:
         ds = fbljax.sweep(
             **parameters,
             ideal=ideal,
             bandwidth=units.bandwidth,
             clip=clip,
-            log_term=log_term,
             rule=make_rule(),
             gradient=list(dict.fromkeys(names)),
             dtype=dtype,

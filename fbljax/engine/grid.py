@@ -18,7 +18,7 @@ from fbljax.engine.memory import memory_of
 from fbljax.engine.memory.grid import table as chain_table
 from fbljax.engine.nodes import corners, gentle_rows, has_memoryless_kink, nodes_across_step, shared_nodes
 from fbljax.engine.point import graded
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.fading.base import Discrete
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import by_precision, shape_of, stack, within, xp
@@ -33,7 +33,7 @@ def shares_nodes(link: Link) -> bool:
         return memory_of(link).shares_nodes(link)
     if isinstance(link.fading, Discrete):
         return link.hints.smooth and not link.hints.break_count and link.fading.smoothed() is not None
-    return link.hints.smooth and not link.is_discrete and link.law.is_analytic()
+    return (link.hints.smooth or link.hints.landmarked) and not link.is_discrete and link.law.is_analytic()
 
 
 def sketches(link: Link) -> bool:
@@ -120,7 +120,7 @@ def _outcomes(backoff: Array) -> Array:
 def _mean_error(link: Link, box: Link, peak: Array) -> tuple[Array, Array]:
     """F has just two rows, for the error and the success, whatever the number of thetas."""
     certain = xp.zeros(())
-    if link.law.is_exponential() and not link.service.code.log_term:
+    if link.law.is_exponential() and link.service.code.is_step:
         low, high = (link.ranked(xp.exp(x) * xp.exp(-link.log_snr)) for x in link.hints.breaks())
         nodes, certain = nodes_across_step(link), stack([low * xp.exprel(-low), xp.exp(-high)])
     else:
@@ -132,7 +132,7 @@ def _mean_error(link: Link, box: Link, peak: Array) -> tuple[Array, Array]:
 
 
 def value_from_errors(service: Service, gentle: Array, error: Array, success: Array) -> Array:
-    gain = xp.once(service.gain(service.held()[0]))
+    gain = xp.once(service.gain(service.held()))
     value = xp.add_to(error * (service.a * gain), row_floors(service, gentle))
     return value if xp.known(gentle) is False else xp.where(gentle, -gain * success, value)
 

@@ -15,7 +15,7 @@ from fbljax.engine.grid import error_scale, rate_of, value_from_errors
 from fbljax.engine.link import Link, Table
 from fbljax.engine.optima import reception
 from fbljax.engine.point import rate_at_points
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, by_precision, xp
 from fbljax.numerics.roots import as_root_of, secant_root
@@ -70,8 +70,19 @@ def _valley_of_errors(service: Service, table: Table, index: Array, rate_at: Cal
     )
 
 
+def _best_listed(link: Link, count: int) -> Best:
+    table = link.power.table(
+        link.with_service(setting=link.hints.setting_at(along(np.arange(count), link.rank)))
+    )
+    index = xp.freeze(table.value).argmin(0)
+    rate = rate_of(table._replace(value=xp.pick(table.value, index[None])[0]), link.service)
+    return Best(rate, link.hints.setting_at(index), xp.freeze(rate), 0.0)
+
+
 def best_over_grid(link: Link, hopeful: bool = False) -> Best:
     """A `hopeful` rough rate is as high as the lattice leaves room for, even beside a kink."""
+    if listed := link.hints.choices:
+        return _best_listed(link, listed)
     frozen, from_errors = xp.freeze(link), link.rests_on_mean_error
     clipped = link.service.clip or link.power.follows_setting
     setting_at, low, high, step, doubt = frozen.hints.lattice(reception(frozen), clipped, from_errors)
@@ -91,7 +102,7 @@ def best_over_grid(link: Link, hopeful: bool = False) -> Best:
 
     error, tolerance = (
         doubt * found.error / error_scale(table.gentle, found.value, link.service),
-        by_precision(values, 2e-7 if link.has_memory else 5e-9, 1e-4),
+        max(by_precision(values, 2e-7 if link.has_memory else 5e-9, 1e-4), 5 * link.hints.noise),
     )
     if link.power.sketches(link):  # what counts is the rate that is lost by missing the best setting
         trusted = error * found.offset_error < 4 * tolerance

@@ -9,7 +9,7 @@ from jax import Array
 
 from fbljax.engine.hints import hints_of
 from fbljax.engine.hints.base import Hints
-from fbljax.model.codes import Normal
+from fbljax.model.codes.base import Code
 from fbljax.model.fading.base import NEPERS_PER_DB, Atoms, Continuous, Discrete, Fading
 from fbljax.model.policies import Policy
 from fbljax.model.rules import GaussLaguerre, Rule, laguerre_nodes
@@ -78,7 +78,7 @@ class Link:
     def shape(self) -> tuple[int, ...]:
         service = self.service
         numbers = (service.theta, service.m, service.codewords, service.setting, self.log_snr)
-        return shape_of(*numbers, *self.fading.parameters.values())
+        return shape_of(*numbers, *self.fading.parameters.values(), *service.code.parameters.values())
 
     @property
     def rank(self) -> int:
@@ -135,12 +135,12 @@ class Link:
 
 @pytree
 class Options:
-    """Everything about a link that is not a broadcast number. `fading` has no parameters here."""
+    """Everything about a link that is not a broadcast number. `fading` and `code` have no parameters here."""
 
     fading: Fading
     rule: Rule
     power: Power
-    code: Normal
+    code: Code
     scheme: type[Scheme] = static(Ideal)
     fading_names: tuple[str, ...] = static(())
     clip: bool = static(False)
@@ -150,15 +150,20 @@ class Options:
         """The link at these values, which have one rank. One that a search is to find may be missing."""
         zero, name = xp.zeros((1,) * values["m"].ndim, values["m"].dtype), self.scheme.parameter
         setting = self.scheme.setting_of(values[name]) if name in values else zero
-        theta, codewords = values.get("theta", zero), values.get("codewords") if name else None
-        service = Service(theta, values["m"], codewords, setting, self.code, self.scheme, self.clip)
+        theta, codewords = (
+            values.get("theta", zero),
+            values.get("codewords") if self.scheme.uses_code else None,
+        )
+        service = Service(
+            theta, values["m"], codewords, setting, self.code.with_parameters(values), self.scheme, self.clip
+        )
         log_snr = xp.log(values["snr"]) if "snr" in values else values.get("snr_db", zero) * NEPERS_PER_DB
         fading = self.fading.with_parameters({name: values[name] for name in self.fading_names})
         return Link(service, log_snr, fading, self.rule, self.power, self.slowest)
 
     def working_type(self, dtype: np.dtype) -> np.dtype:
-        """What results of this type are computed in. A lattice of hidden states needs float64's digits."""
-        return np.dtype(float) if self.slowest > 0.9 else dtype
+        """What results of this type are computed in. Slow fading and most codes need float64's digits."""
+        return np.dtype(float) if self.slowest > 0.9 or self.code.needs_float64 else dtype
 
     def in_precision(self, dtype: np.dtype) -> Self:
         def cast(leaf: Any) -> Any:

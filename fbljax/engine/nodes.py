@@ -1,7 +1,6 @@
 """The nodes in received SNR that a whole grid shares, and the matrix W of their weights."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from fbljax.engine.link import Link
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.fading.base import Discrete
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, by_precision, stack, xp
@@ -84,12 +83,14 @@ def corners(link: Link) -> Link:
     """The link with its rows at the corners of the box that holds them, where their landmarks are extreme."""
     link = xp.freeze(link)
     rows = {name: getattr(link.service, name) for name in ("theta", "m", "codewords", "setting")}
+    own, rows = link.service.code.parameters, rows | link.service.code.parameters
     ends = {
         name: xp.array([x.min(), x.max()]).reshape(2, *[1] * axis)
         for axis, (name, x) in enumerate(rows.items())
         if x is not None
     }
-    return replace(link, service=replace(link.service, **ends))
+    code = link.service.code.with_parameters({name: ends.pop(name) for name in own})
+    return link.with_service(**ends, code=code)
 
 
 class _Span(NamedTuple):
@@ -115,7 +116,7 @@ def _span(box: Link, flat: Array, settled: Array, peak: Array) -> tuple[_Span, A
     high = xp.minimum((log_snr + upper.high).max(), settled)
 
     n = deep.sharpness.max()
-    step = trapezoid_step(peak_sharpness(n, height))
+    step = xp.minimum(trapezoid_step(peak_sharpness(n, height)), box.hints.step())
     return _Span(low, knee, high, step), log_snr + bulk.high <= high, n
 
 
@@ -125,6 +126,7 @@ def _for_samples(link: Link, box: Link, sample: Smoothed, settled: Array, peak: 
     falling = xp.minimum(beta, sample.slope_under(xp.log(beta) + box.log_snr.max()))
     falling = xp.minimum(falling, peak - box.service.log_floor() + 5)
     slope = xp.max(xp.maximum(falling - 3.5, 3.3) + height / 3 + xp.sqrt(height))
+    slope = xp.maximum(slope, 1 / box.hints.step())
     slope = xp.full_like(slope, _SKETCH_SLOPE) if link.hints.break_count else slope
     whole = box.log_snr.max() + sample.high + 4 < settled
     return SharedNodes(*shifted_lattice(sample, link.log_snr, slope, settled), link.rank, whole, 96)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -10,9 +11,9 @@ from fbljax.engine.hints.base import Reception
 from fbljax.engine.link import Link
 from fbljax.engine.point import graded, rate_at_points, rate_under
 from fbljax.engine.power.panels import cutoff_depth
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.rules import Accurate
-from fbljax.numerics.arrays import xp
+from fbljax.numerics.arrays import along, xp
 from fbljax.numerics.maxima import Peak, Terrain, follow_peak, locate_maximum, summit_of
 
 Objective = Callable[[Link], Array]
@@ -43,6 +44,7 @@ def _terrain(link: Link, refinement: float) -> Terrain:
     """A recheck scans at other places, and more densely unless each is dear."""
     terrain, dear = link.hints.terrain(reception(link)), link.power.follows_setting
     noise = 1e-6 * _is_jagged(link) + 3e-8 * (graded(unrefined(link)) is not None) + 3e-9 * link.has_memory
+    noise += link.hints.noise
     noise = 3e-5 if dear and refinement > 1 else noise
     more = (refinement > 1) * (-1 if dear and not link.is_discrete else 1) * (terrain.scan // 4)
     return terrain._replace(low=link.full(terrain.low), scan=terrain.scan + more, noise=noise)
@@ -71,11 +73,18 @@ def unrefined(link: Link) -> Link:
 def locate_best(link: Link, objective: Objective | None = None, goal: Array | None = None) -> Peak:
     """The peak of R_E, or of another objective, with no derivatives."""
     link = xp.freeze(link)
-    return locate_maximum(_by_setting(unrefined(link), objective), _terrain(link, link.rule.refinement), goal)
+    by_setting = _by_setting(unrefined(link), objective)
+    if count := link.hints.choices:
+        values = by_setting(along(np.arange(float(count)), link.rank))
+        best, place = values.max(0), values.argmax(0).astype(values.dtype)
+        return Peak(best, place, 0 * place, 0 * place, best == best)
+    return locate_maximum(by_setting, _terrain(link, link.rule.refinement), goal)
 
 
 def follow_best(link: Link, peak: Peak, objective: Objective | None = None) -> Peak:
     """The located peak, with its derivatives."""
+    if link.hints.choices and not xp.eager:
+        return peak._replace(value=_by_setting(link, objective)(peak.x))
     return (
         peak
         if xp.eager
@@ -85,7 +94,8 @@ def follow_best(link: Link, peak: Peak, objective: Objective | None = None) -> P
 
 def rate_in_window(link: Link, peak: Peak) -> Array:
     """The best rate of a link whose peak lies where this one does."""
-    return summit_of(_by_setting(link, None), peak)[0]
+    by_setting = _by_setting(link, None)
+    return by_setting(peak.x) if link.hints.choices else summit_of(by_setting, peak)[0]
 
 
 def best_at_points(link: Link, objective: Objective | None = None) -> Peak:

@@ -22,6 +22,11 @@ def is_smooth(link: Link, policy: Policy) -> bool:
     return link.law.smooth and policy.smooth and link.hints.smooth
 
 
+def is_resolved(link: Link, policy: Policy) -> bool:
+    """Whether it is rough, but so little between its `piece_edges` that no panel needs cutting."""
+    return link.law.smooth and policy.smooth and link.hints.landmarked
+
+
 def flat_gain(link: Link, policy: Policy) -> Array:
     """The u below which a smooth ψ has no more features."""
     link, policy = xp.freeze((link, policy))
@@ -40,7 +45,14 @@ def piece_edges(link: Link, policy: Policy, patience: Array | float = 1.0) -> Ar
     if not is_smooth(link, policy):
         deepest = link.full(deepest_gain(depth))
         bulk = xp.maximum(law.outline(depth / 2).low, deepest)
-        return join(xp.linspace(deepest, bulk, 24, endpoint=False), xp.linspace(bulk, high, 48))
+        edges = join(xp.linspace(deepest, bulk, 24, endpoint=False), xp.linspace(bulk, high, 48))
+        if not (policy.smooth and link.hints.landmarked):
+            return edges
+        x = link.hints.rough_edges()
+        marks = policy.gain_for(x.reshape(len(x), *[1] * (edges.ndim - x.ndim), *x.shape[1:]))
+        # Far below the bulk the law's own panels are too wide to stand beside these.
+        between = xp.linspace(xp.clip(xp.freeze(marks).min(0) - 6, deepest, bulk), bulk, 24)
+        return xp.sort(join(edges, between, xp.clip(marks, deepest, high)), 0)
     breaks, flat = [policy.gain_for(x) for x in link.hints.breaks()], flat_gain(link, policy)
     if isinstance(policy, Threshold):
         # The cut-off can lie thousands of e-folds down, so the bulk of the law gets a piece of its own.

@@ -8,16 +8,16 @@ from jax.tree_util import Partial
 from fbljax.engine import quick
 from fbljax.engine.link import Link
 from fbljax.engine.memory import memory_of
-from fbljax.engine.pieces import is_smooth, piece_edges
+from fbljax.engine.pieces import is_resolved, is_smooth, piece_edges
 from fbljax.engine.power.panels import mean_above_cutoff
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.fading.base import Continuous, Discrete
 from fbljax.model.policies import Constant, Policy, Threshold
 from fbljax.model.service import Service
 from fbljax.numerics.adaptive import integrate_adaptively
 from fbljax.numerics.arrays import xp
 from fbljax.numerics.elementary import LN2
-from fbljax.numerics.quadrature import Scaled, integrate, weighted_sum
+from fbljax.numerics.quadrature import Scaled, flat, in_order, integrate, panel_nodes, weighted_sum
 from fbljax.numerics.samples import Graded
 from fbljax.numerics.special import log_q
 
@@ -26,7 +26,7 @@ _GENTLE_EXPONENT = 2.0
 
 def graded(link: Link) -> Graded | None:
     """The short rules of a long trace, if ψ has one rough spot for them to be graded towards."""
-    one_spot = link.hints.break_count == 1 or (link.hints.smooth and link.service.kind.holds == "rate")
+    one_spot = link.hints.break_count == 1 or (link.hints.smooth and link.service.holds == "rate")
     usual = link.power.constant and link.rule.refinement == 1
     return link.fading.graded() if isinstance(link.fading, Discrete) and one_spot and usual else None
 
@@ -37,8 +37,10 @@ def node_count(link: Link) -> int:
         return memory_of(link).node_count(link)
     if link.is_discrete:
         return rules.size if (rules := graded(link)) else len(link.atoms().log_gains)
-    if link.power.function or not (link.law.smooth and link.hints.smooth):
+    if link.power.function or not (link.law.smooth and (link.hints.smooth or link.hints.landmarked)):
         return 4096
+    if link.hints.landmarked:
+        return 1500
     if link.is_plain and link.power.constant:
         return quick.NODES
     return 160 * (1 + link.hints.break_count + 2 * (not link.power.constant))
@@ -63,7 +65,10 @@ def average(f: Partial, link: Link, policy: Policy, of_power: bool = False) -> S
         return mean_above_cutoff(f, link, policy)
     integrand, edges = Partial(_weighted, f, link.law, policy), piece_edges(link, policy)
     if is_smooth(link, policy):
-        return integrate(integrand, xp.freeze(integrand), edges, int(link.rule.refinement))
+        return integrate(integrand, xp.freeze(integrand), edges, int(link.rule.refinement), link.hints.noise)
+    if is_resolved(link, policy) and not of_power:
+        u, widths = map(flat, panel_nodes(in_order(edges), math.ceil(5 * link.rule.refinement)))
+        return weighted_sum(integrand(u), widths)
     cutoff = getattr(policy, "cutoff", None)
     return integrate_adaptively(
         integrand, xp.freeze(integrand), edges, cutoff, math.ceil(link.rule.refinement)
@@ -81,7 +86,7 @@ def _outcome(service: Service, errors_are_rare: Array, x: Array, u: Array) -> Sc
 
 def mean_outcomes(link: Link, policy: Policy) -> tuple[Scaled, Array]:
     """The mean error and success of a codeword. The rarer is integrated, so both keep their digits."""
-    if isinstance(policy, Constant) and not link.service.code.log_term:
+    if isinstance(policy, Constant) and link.service.code.is_step:
         link = link.with_service(theta=xp.zeros((), link.log_snr.dtype))  # one mean serves every theta
     errors_are_rare = xp.freeze(link.service).send(Snr.from_log(typical(link, policy)))[1] > 0
     rare = average(Partial(_outcome, link.service, errors_are_rare), link, policy)
@@ -103,9 +108,9 @@ def rate_under(link: Link, policy: Policy) -> Array:
         return service.effective_rate(*service.form_from_errors(*mean_outcomes(link, policy)))
     rate, backoff = frozen.service.send(Snr.from_log(typical(link, policy)))
     gentle = frozen.service.a * rate < _GENTLE_EXPONENT
-    if service.kind.holds != "error":  # or if most blocks lose every codeword
+    if service.holds != "error":  # or if most blocks lose every codeword
         gentle = gentle | (log_q(backoff) * (frozen.service.m / frozen.service.length) > -LN2)
-    if service.kind.holds != "rate":
+    if service.holds != "rate":
         gentle = gentle & (frozen.hints.rise() < _GENTLE_EXPONENT)
     if link.has_memory:
         return memory_of(link).rate(link, policy, gentle)

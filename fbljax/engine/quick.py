@@ -7,7 +7,7 @@ has a closed form, a short Gauss-Legendre rule covers it, and no node needs a lo
 from jax import Array
 
 from fbljax.engine.link import Link
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.numerics.arrays import along, by_precision, xp
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.quadrature import Scaled, gauss_legendre, negligible_depth, weighted_sum

@@ -60,6 +60,7 @@ PARAMETERS = {
     "eps": Parameter("block error probability", "1", 0, 1, exclusive=True),
     "rate": Parameter("fixed rate", RATE_UNITS, 0),
     "codewords": Parameter("codewords per block", "1", 1, whole=True),
+    "gap_db": Parameter("gap to the normal approximation", "dB", -30, 30),
     "shape": Parameter("Nakagami shape", "1", 0.5, 1e4),
     "k": Parameter(
         "Rician K-factor", "1", 0, 1e4, hint="k is a linear ratio; for decibels use k_db (--k-db)"

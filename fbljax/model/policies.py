@@ -6,7 +6,7 @@ from typing import ClassVar
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import by_precision, shape_of, xp
 from fbljax.numerics.elementary import LN2

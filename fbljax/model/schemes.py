@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from fbljax.model.codes import CERTAIN, Normal, Snr
+from fbljax.model.codes.base import CERTAIN, Code, Snr
 from fbljax.numerics.arrays import xp
 from fbljax.numerics.special import q_function
 
@@ -17,9 +17,11 @@ class Scheme:
     label: ClassVar[str]
     parameter: ClassVar[str | None] = None  # its free choice, a name in `PARAMETERS`
     holds: ClassVar[str | None] = None  # "error" or "rate", if that is the same at every SNR
+    follows_theta: ClassVar[bool] = False  # whether `send` depends on `decay`
+    uses_code: ClassVar[bool] = True
 
-    def __init__(self, code: Normal, length: Any, setting: Any) -> None:
-        self.code, self.length, self.setting = code, length, setting
+    def __init__(self, code: Code, length: Any, setting: Any, decay: Any = None) -> None:
+        self.code, self.length, self.setting, self.decay = code, length, setting, decay
 
     def __init_subclass__(cls) -> None:
         if cls.parameter:
@@ -30,6 +32,10 @@ class Scheme:
     def send(self, snr: Snr) -> tuple[Array, Array]:
         """The rate of a codeword, and the backoff of its error probability."""
         raise NotImplementedError
+
+    def held(self) -> Array:
+        """The rate or the backoff that it `holds`."""
+        return self.send(Snr(xp.ones(()), xp.ones(())))[self.holds == "error"]
 
     def with_slopes(self, x: Array) -> tuple[tuple, tuple]:
         """`send` at x = ln g, and its derivatives by x. A closed form is optional, and faster."""
@@ -51,7 +57,10 @@ class VariableRate(Scheme):
     value_of = staticmethod(q_function)
 
     def send(self, snr: Snr) -> tuple[Array, Array]:
-        return self.code.rate(snr, self.length, self.setting), self.setting
+        return self.code.at_error(snr, self.length, self.setting)
+
+    def held(self) -> Array:
+        return self.setting
 
     def with_slopes(self, x: Array) -> tuple[tuple, tuple]:
         return self.send(snr := Snr.from_log(x)), (self.code.rate_slope(snr, self.length, self.setting), 0.0)
@@ -67,13 +76,25 @@ class FixedRate(Scheme):
     label, parameter, holds = "fixed rate", "rate", "rate"
 
     def send(self, snr: Snr) -> tuple[Array, Array]:
-        return self.setting, self.code.backoff(snr, self.length, self.setting)
+        return self.held(), self.code.backoff(snr, self.length, self.setting)
+
+    def held(self) -> Array:
+        return self.code.offered(self.setting)
+
+
+class Adaptive(Scheme):
+    """At each SNR, the rate and the error that make ψ least."""
+
+    label, follows_theta = "adaptive rate", True
+
+    def send(self, snr: Snr) -> tuple[Array, Array]:
+        return self.code.best(snr, self.length, self.decay)
 
 
 class Ideal(Scheme):
     """Shannon's capacity, with no errors."""
 
-    label, holds = "ideal", "error"
+    label, holds, uses_code = "ideal", "error", False
 
     def send(self, snr: Snr) -> tuple[Array, Array]:
         return snr.capacity, xp.full_like(self.setting, CERTAIN)

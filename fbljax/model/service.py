@@ -13,7 +13,7 @@ from typing import Self
 
 from jax import Array
 
-from fbljax.model.codes import Normal, Snr
+from fbljax.model.codes.base import Code, Snr
 from fbljax.model.schemes import Ideal, Scheme
 from fbljax.numerics.arrays import by_precision, xp
 from fbljax.numerics.elementary import LOG_SQRT_2PI, polynomial
@@ -24,15 +24,19 @@ from fbljax.numerics.trees import pytree, static
 
 @pytree
 class Service:
-    """`codewords` is None for one codeword, which skips work. `clip` counts a negative rate as zero."""
+    """`codewords` is None for one codeword, which skips work. `clip` counts a negative rate as zero.
+
+    A scheme that follows theta keeps to the `tuning` instead, if there is one.
+    """
 
     theta: Array
     m: Array
     codewords: Array | None
     setting: Array
-    code: Normal
+    code: Code
     kind: type[Scheme] = static(Ideal)
     clip: bool = static(False)
+    tuning: Array | None = None
 
     @property
     def a(self) -> Array:
@@ -49,37 +53,42 @@ class Service:
 
     @property
     def scheme(self) -> Scheme:
-        return self.kind(self.code, self.length, self.setting)
+        theta = self.theta if self.tuning is None else self.tuning
+        decay = theta * self.length if self.kind.follows_theta else None
+        return self.kind(self.code, self.length, self.setting, decay)
+
+    @property
+    def holds(self) -> str | None:
+        """What is the same at every SNR, with this code."""
+        return self.kind.holds if self.code.meets_error or self.kind.holds == "rate" else None
 
     @property
     def has_mean_error(self) -> bool:
         """Whether Ψ depends on the fading through the mean error alone."""
-        return self.kind.holds == "rate" and self.codewords is None
+        return self.holds == "rate" and self.codewords is None
 
     def send(self, snr: Snr) -> tuple[Array, Array]:
         rate, backoff = self.scheme.send(snr)
         return xp.maximum(rate, 0) if self.clip else rate, backoff
 
-    def held(self) -> tuple[Array, Array]:
-        """`send`, for the part that the scheme holds constant."""
-        return self.send(Snr(xp.ones(()), xp.ones(())))
+    def held(self) -> Array:
+        return self.scheme.held()
 
     def gain(self, rate: Array) -> Array:
         """The deficit of one decoded codeword."""
         return rate * xp.exprel(-self.decay * rate)
 
     def _log_floor_of_one(self) -> Array:
-        if self.kind.holds is None:
+        if self.holds is None:
             return xp.full_like(self.a, NOTHING)
-        rate, backoff = self.held()
-        return xp.once(log_q(backoff)) if self.kind.holds == "error" else -self.decay * rate
+        return xp.once(log_q(self.held())) if self.holds == "error" else -self.decay * self.held()
 
     def _log_excess_of_one(self, rate: Array, backoff: Array) -> Array:
-        if self.kind.holds == "rate":
+        if self.holds == "rate":
             return xp.once(xp.log(xp.maximum(self.decay * self.gain(rate), 1e-15))) + xp.once(log_q(backoff))
         decoded = rate * -self.decay
         decoded = xp.add_to(decoded, xp.once(log_q(-backoff)))
-        return decoded if self.kind.holds else log_add(log_q(backoff), decoded)
+        return decoded if self.holds else log_add(log_q(backoff), decoded)
 
     def _mean_power(self, log_base: Array) -> Array:
         """The mean of base^k over k = 0..L−1, which takes both forms from one codeword to L."""
@@ -108,9 +117,9 @@ class Service:
         """ln of the derivative of the unclipped `deficit` by x = ln g, which itself can underflow."""
         (rate, backoff), (by_rate, by_backoff) = self.scheme.with_slopes(x)
         parts = []
-        if self.kind.holds != "rate":
+        if self.holds != "rate":
             parts += [Scaled(log_q(-backoff) - self.decay * rate, by_rate)]
-        if self.kind.holds != "error":
+        if self.holds != "error":
             parts += [
                 Scaled(-backoff * backoff / 2 - LOG_SQRT_2PI, xp.maximum(self.gain(rate), 1e-30) * by_backoff)
             ]
@@ -138,7 +147,7 @@ class Service:
 
     def form_from_errors(self, error: Scaled, success: Array) -> tuple[Array, Scaled]:
         """For one codeword at a constant rate: a mean form from the mean error, which is free of theta."""
-        rate = self.held()[0]
+        rate = self.held()
         gentle = (self.a * rate < 2) | (success < 0.5)
         factor = xp.once(self.gain(rate)) * xp.where(gentle, success, self.a * error.factor)
         return gentle, Scaled(xp.where(gentle, 0, error.exponent), factor)

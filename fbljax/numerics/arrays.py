@@ -280,6 +280,16 @@ def traced_once(f: Callable[..., T]) -> Callable[..., T]:
     return functools.wraps(f)(lambda *arguments: (f if xp.eager else jitted)(*arguments))
 
 
+def in_blocks(size: int, f: Callable[..., Array], *arrays: Array) -> Array:
+    """An elementwise `f`. NumPy gives it `size` elements at a time, to keep its arrays in the cache."""
+    if not xp.eager or (count := math.prod(shape := shape_of(*arrays))) <= size:
+        return f(*arrays)
+    flats = [np.broadcast_to(x, shape).ravel() for x in arrays]
+    return xp.concatenate([f(*(x[i : i + size] for x in flats)) for i in range(0, count, size)]).reshape(
+        shape
+    )
+
+
 def by_precision(x: Any, double: T, single: T) -> T:
     """`double` if `x` is float64, otherwise `single`."""
     return double if xp.result_type(x) == np.float64 else single

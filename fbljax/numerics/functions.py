@@ -25,24 +25,27 @@ class _Code:
     function: Callable = field(compare=False)
     identity: int
     fingerprint: str
+    arity: int = 1
 
 
-def elementwise(function: Callable[[Array], Any], x: Array) -> Array:
-    """A function of one number at every element of `x`, in the type of `x`."""
+def elementwise(function: Callable[..., Any], x: Array, *others: Array) -> Array:
+    """A function of single numbers at every element of arrays of one shape, in the type of `x`."""
 
-    def one(scalar: Array) -> Array:
-        return jnp.asarray(function(scalar)).astype(x.dtype).reshape(())
+    def one(*scalars: Array) -> Array:
+        return jnp.asarray(function(*scalars)).astype(x.dtype).reshape(())
 
-    return jax.vmap(one)(x.ravel()).reshape(x.shape)
+    return jax.vmap(one)(*(y.astype(x.dtype).ravel() for y in (x, *others))).reshape(x.shape)
 
 
-def _trace(function: Callable[[Array], Any], dtype: Any) -> tuple[Jaxpr, list]:
-    """The computation of `function` on one number, and its constants, with copies of the NumPy ones.
+def _trace(function: Callable[..., Any], dtype: Any, arity: int) -> tuple[Jaxpr, list]:
+    """The computation of `function` on single numbers, and its constants, with copies of the NumPy ones.
 
     No trace of ours may keep a user's table, for the reason given at `with_new_views`.
     """
     with _TRACING:
-        traced = jax.make_jaxpr(lambda x: jnp.asarray(function(x)))(jax.ShapeDtypeStruct((), dtype))
+        traced = jax.make_jaxpr(lambda *xs: jnp.asarray(function(*xs)))(
+            *[jax.ShapeDtypeStruct((), dtype)] * arity
+        )
         jaxpr, consts = traced.jaxpr, [c if isinstance(c, Array) else np.array(c) for c in traced.consts]
         del traced
     return jaxpr, consts
@@ -55,9 +58,9 @@ class UserFunction:
     leaves: tuple
     code: _Code = static(None)
 
-    def __call__(self, x: Array) -> Array:
-        jaxpr, consts = _trace(lambda scalar: self.code.function(scalar, *self.leaves), x.dtype)
-        return elementwise(lambda scalar: jax.core.eval_jaxpr(jaxpr, consts, scalar)[0], x)
+    def __call__(self, *xs: Any) -> Array:
+        jaxpr, consts = _trace(lambda *ys: self.code.function(*ys, *self.leaves), xs[0].dtype, len(xs))
+        return elementwise(lambda *ys: jax.core.eval_jaxpr(jaxpr, consts, *ys)[0], *xs)
 
     @property
     def fingerprint(self) -> str:
@@ -77,36 +80,38 @@ def _digest(text: str, arrays: list) -> str:
     return digest.hexdigest()[:16]
 
 
-def _apply(x: Array, function: Callable) -> Array:
-    return function(x)
+def _apply(*arguments: Any) -> Array:
+    return arguments[-1](*arguments[:-1])
 
 
-def user_function(name: str, function: Any) -> UserFunction:
-    """Check that JAX can trace `function` from one number to one number, and wrap it."""
+def user_function(name: str, function: Any, takes: str = "one gain", arity: int = 1) -> UserFunction:
+    """Check that JAX can trace `function` from single numbers to one number, and wrap it."""
     if isinstance(function, UserFunction):
         return function
     probe = jnp.ones((), float)
     try:
         # A fresh lambda, or JAX would reuse a trace made before the function's globals changed.
-        traced, result = jax.make_jaxpr(lambda x: jnp.asarray(function(x)), return_shape=True)(probe)
+        traced, result = jax.make_jaxpr(lambda *xs: jnp.asarray(function(*xs)), return_shape=True)(
+            *[probe] * arity
+        )
     except TypeError as error:
         reason = str(error).splitlines()[0]
         raise ValueError(
-            f"{name} must be a JAX function of one gain: write it with jax.numpy, and with jnp.where "
+            f"{name} must be a JAX function of {takes}: write it with jax.numpy, and with jnp.where "
             f"in place of if. Tracing it failed with: {reason}"
         ) from error
     if result.size != 1 or jnp.issubdtype(result.dtype, jnp.complexfloating):
         raise ValueError(
-            f"{name} must return one real number for one gain: it returned {result.dtype}{result.shape}"
+            f"{name} must return one real number for {takes}: it returned {result.dtype}{result.shape}"
         )
     if not jax.tree_util.all_leaves([function]):
-        return UserFunction((function,), _Code(_apply, 0, _digest(str(traced), [])))
+        return UserFunction((function,), _Code(_apply, 0, _digest(str(traced), []), arity))
     if is_traced(traced.consts):
         jaxpr, probe_type, types = traced.jaxpr, probe.dtype, [jnp.result_type(c) for c in traced.consts]
 
-        def closed(x: Array, *consts: Array) -> Array:
-            consts = tuple(c.astype(dtype) for c, dtype in zip(consts, types, strict=True))
-            return jax.core.eval_jaxpr(jaxpr, consts, x.astype(probe_type))[0]
+        def closed(*arguments: Array) -> Array:
+            consts = tuple(c.astype(dtype) for c, dtype in zip(arguments[arity:], types, strict=True))
+            return jax.core.eval_jaxpr(jaxpr, consts, *(x.astype(probe_type) for x in arguments[:arity]))[0]
 
-        return UserFunction(tuple(traced.consts), _Code(closed, id(closed), ""))
-    return UserFunction((), _Code(function, id(function), _digest(str(traced), traced.consts)))
+        return UserFunction(tuple(traced.consts), _Code(closed, id(closed), "", arity))
+    return UserFunction((), _Code(function, id(function), _digest(str(traced), traced.consts), arity))

@@ -32,6 +32,7 @@ class Terrain(NamedTuple):
     scan: int
     ceiling: Callable[[Array, Array, Array], Array] | None = None
     noise: float = 0.0  # relative differences below this mean nothing
+    closed: bool = False  # whether a maximum at an end counts as found
 
 
 class Peak(NamedTuple):
@@ -134,7 +135,9 @@ def locate_maximum(f: Function, terrain: Terrain, goal: Array | None = None) -> 
     cells, best, lost, _, _ = xp.while_loop(lambda s: s[3].any() & (s[4] < _MOST_WINDOWS), open_window, state)
     peak = Peak(xp.where(defined, best[0], xp.nan), best[1], best[2], best[3], defined)
     highest = xp.maximum(lost, cells[0, 0]) <= peak.value + 100 * margin(peak.value)
-    return peak._replace(certain=highest & (peak.x > low) & (peak.x < high) & xp.isfinite(peak.value))
+    return peak._replace(
+        certain=highest & (terrain.closed | ((peak.x > low) & (peak.x < high))) & xp.isfinite(peak.value)
+    )
 
 
 @jax.custom_jvp

@@ -118,10 +118,13 @@ def _checked_rule(f: Integrand, start: Array, length: Array, count: int) -> tupl
     return Scaled(top, terms.sum(0) * length), doubt / xp.abs(xp.freeze(terms)).sum(0)
 
 
-def integrate(f: Integrand, frozen: Integrand, edges: Array, refinement: int = 1) -> Scaled:
+def integrate(
+    f: Integrand, frozen: Integrand, edges: Array, refinement: int = 1, noise: float = 0.0
+) -> Scaled:
     """The integral of `f` from the first of the sorted edges to the last. It is smooth between neighbours.
 
-    Each edge has the shape of the integrals. `frozen` is `f` without derivatives.
+    Each edge has the shape of the integrals. `frozen` is `f` without derivatives. An error below
+    `noise` is not worth more nodes.
     """
     start, stop = windows(frozen, edges, refinement)
     nothing = Scaled(xp.full_like(start, NOTHING), xp.zeros_like(start))
@@ -138,7 +141,7 @@ def integrate(f: Integrand, frozen: Integrand, edges: Array, refinement: int = 1
 
         total, log_error = xp.repeat_loop(parts, add, (nothing, nothing.exponent))
         whole = xp.freeze(weighted_sum(Scaled(total.exponent, xp.abs(total.factor))).log())
-        return total, (log_error > whole + np.log(by_precision(start, 1e-12, 1e-5))).any(), 2 * parts
+        return total, (log_error > whole + np.log(noise + by_precision(start, 1e-12, 1e-5))).any(), 2 * parts
 
     state = (nothing, xp.array(True), refinement)
     return weighted_sum(xp.while_loop(lambda s: s[1] & (s[2] <= _MOST_PARTS * refinement), halve, state)[0])

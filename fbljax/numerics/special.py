@@ -38,3 +38,39 @@ def log_q(x: Array) -> Array:
         -inverse * inverse, [float(math.prod(range(1, 2 * n, 2))) for n in range(terms)]
     )
     return xp.log(xp.where(tail, mills, q_function(near))) - xp.where(tail, far * far / 2 + LOG_SQRT_2PI, 0)
+
+
+def log1p_ratio(x: Array) -> Array:
+    """ln(1 + x)/x, smooth through x = 0."""
+    if xp.eager:
+        return xp.log1p(x := x + 1e-300) / x
+    small = xp.abs(x) < 1e-3
+    far = xp.where(small, 1, x)
+    return xp.where(
+        small, polynomial(-xp.where(small, x, 0), [1 / n for n in range(1, 7)]), xp.log1p(far) / far
+    )
+
+
+def log_tails(x: Array) -> tuple[Array, Array]:
+    """ln Q(x) and ln Q(−x), for the price of one."""
+    rare = log_q(xp.where(flipped := x < 0, -x, x))
+    common = xp.log1p(-xp.exp(rare))
+    return xp.where(flipped, common, rare), xp.where(flipped, rare, common)
+
+
+def log_odds(x: Array) -> Array:
+    """ln(Q(x)/Q(−x))."""
+    above, below = log_tails(x)
+    return above - below
+
+
+@traced_once
+def from_log_odds(odds: Array) -> Array:
+    """The inverse of `log_odds`."""
+    odds = xp.clip(odds, -1e11, 1e11)
+
+    def step(_: int, x: Array) -> Array:
+        above, below = log_tails(x)
+        return x + (above - below - odds) * xp.exp(above + below + x * x / 2 + LOG_SQRT_2PI)
+
+    return xp.repeat_loop(3, step, -odds / xp.sqrt(xp.sqrt(6.48 + 0.27 * odds * odds)))

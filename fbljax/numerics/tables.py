@@ -224,3 +224,18 @@ def crossing(table: Array, level: Array, guide: Array, noise: Array | float = 0.
         (slope > 0) & (xp.abs(offset) < 1), (piece.error + noise) / slope + (offset - rough) ** 2, xp.inf
     )
     return Crossing(index, piece.follow(level, offset), error)
+
+
+def interpolate(x: Array, xs: Array, ys: Array, first: Array, count: int) -> Array:
+    """On the broken line through `count` knots from the place `first`, and straight on beyond its ends.
+
+    The knots lie along the first axis. Their other axes broadcast with `x` and `first`.
+    """
+    shape = shape_of(x, first, xs[0], ys[0])
+    xs, ys = (y.reshape(len(y), *[1] * (len(shape) + 1 - y.ndim), *y.shape[1:]) for y in (xs, ys))
+    place, left = xp.broadcast_to(first, shape)[None], count - 1
+    while left > 1:
+        half = left // 2
+        place, left = place + half * (xp.pick(xp.freeze(xs), place + half) <= x), left - half
+    x0, x1, y0, y1 = (xp.pick(y, place + i)[0] for y in (xs, ys) for i in (0, 1))
+    return y0 + (x - x0) * ((y1 - y0) / (x1 - x0))

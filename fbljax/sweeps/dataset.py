@@ -15,6 +15,7 @@ from fbljax.sweeps.spec import Spec
 _DEFAULTS = {
     "fading": "Rayleigh()",
     "power": "constant",
+    "code": "normal",
     "clip": False,
     "log_term": False,
     "rule": "accurate",

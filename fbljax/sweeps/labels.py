@@ -10,6 +10,7 @@ OPTIONS = {
     "fading": "fading law",
     "traffic": "packet arrivals",
     "power": "power policy",
+    "code": "code",
     "clip": "negative rates clipped",
     "log_term": "third-order term included",
     "rule": "quadrature rule",

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.engine.link import Options
 from fbljax.engine.running.broadcast import shapes_of
 from fbljax.engine.running.tiles import choose_method
@@ -106,7 +106,9 @@ def _tolerance(plan: Plan, options: Options, values: Arrays, size: np.ndarray) -
         1e-8 if plan.spec.task.main in ("effective_rate", "arrival_rate") and "bits" not in values else 1e-6
     )
     best = 1e-6 if isinstance(options.fading, Empirical) or options.slowest else best
-    return np.where(np.all(ranges, axis=0), best * size, 1e-5 * size - 9e-9)
+    return np.maximum(
+        np.where(np.all(ranges, axis=0), best * size, 1e-5 * size - 9e-9), options.code.accuracy * size
+    )
 
 
 def _compared(main: str, got: np.ndarray, exact: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -129,7 +131,7 @@ def recheck(
         got, exact = read(task.main, place), results[task.main]
         found = {name.removesuffix("_opt"): x for name, x in results.items() if x.dtype != bool}
         with jax.enable_x64():
-            warn_of_few_fades(options, values | found, _CALLER + 1)
+            warn_of_doubts(options, values | found, _CALLER + 1)
         error, size = _compared(task.main, got, exact)
         errors.append(error)
         scales.append(size)

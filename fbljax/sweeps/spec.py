@@ -17,12 +17,16 @@ from fbljax.analysis.arguments import (
     either,
     require_affordable,
 )
+from fbljax.analysis.codes import require_offered
 from fbljax.analysis.design.questions import question_for
 from fbljax.analysis.design.targets import choose_sought, require_free_snr
 from fbljax.analysis.optima import Optimum
 from fbljax.analysis.rates import EffectiveRate
 from fbljax.engine.link import Options
 from fbljax.engine.running.questions import FLAGS, Question
+from fbljax.model.codes.custom import CustomCode
+from fbljax.model.codes.normal import Normal
+from fbljax.model.codes.table import CodeTable
 from fbljax.model.fading.base import Fading
 from fbljax.model.fading.laws import Rayleigh
 from fbljax.model.parameters import PARAMETERS, checked, one_number, rounded
@@ -54,7 +58,7 @@ class Task(NamedTuple):
 
 
 class Variant(NamedTuple):
-    """One combination of the options. `constants` are the parameters of a law that is one of several."""
+    """One combination of the options. `constants` are the parameters of a law or code among several."""
 
     options: Options
     constants: dict[str, float]
@@ -115,7 +119,11 @@ def _labels(choice: Any) -> np.ndarray:
         [
             f"{label} #{place + 1}"
             if labels.count(label) > 1
-            and (callable(value) or (isinstance(value, Fading) and value.data is not None))
+            and (
+                callable(value)
+                or isinstance(value, CodeTable | CustomCode)
+                or (isinstance(value, Fading) and value.data is not None)
+            )
             else label
             for place, (label, value) in enumerate(zip(labels, choice, strict=True))
         ]
@@ -138,14 +146,19 @@ def _gradient(names: str | Iterable[str] | None, numbers: dict[str, Any]) -> tup
     return tuple(dict.fromkeys(names))
 
 
-def _variant(scheme: type[Scheme], choices: dict[str, Any], several_laws: bool) -> Variant:
+def _variant(scheme: type[Scheme], choices: dict[str, Any], several: list[str]) -> Variant:
+    """`several` names the options that are axes."""
     with jax.enable_x64():
-        options, parameters = describe(scheme, choices)
-    if several_laws and any(np.ndim(value) for value in parameters.values()):
-        raise ValueError(
-            f"fading = {choices['fading']} is one of several laws, so its parameters cannot be axes"
-        )
-    return Variant(options, parameters if several_laws else {})
+        options, constants = describe(scheme, choices)[0], dict[str, Any]()
+    for name in {"fading", "code"}.intersection(several):
+        own = getattr(choices[name], "parameters", {})
+        if any(map(np.ndim, own.values())):
+            kind = "laws" if name == "fading" else "codes"
+            raise ValueError(
+                f"{name} = {choices[name]} is one of several {kind}, so its parameters cannot be axes"
+            )
+        constants |= {key: checked(key, x) for key, x in own.items()}
+    return Variant(options, dict(sorted(constants.items())))
 
 
 def _require_affordable(variant: Variant, axes: dict[str, np.ndarray]) -> None:
@@ -206,10 +219,11 @@ def specify(arguments: dict[str, Any]) -> Spec:
 
     law: Any = Rayleigh() if choices["fading"] is None else choices["fading"]
     law = [Rayleigh() if one is None else one for one in law] if _is_sequence(law) else law
-    choices = choices | {"fading": law}
+    choices = choices | {"fading": law, "code": "normal" if choices["code"] is None else choices["code"]}
     lists = {name: list(value) if _is_sequence(value) else [value] for name, value in choices.items()}
+    several = [name for name, value in choices.items() if _is_sequence(value)]
     variants = [
-        _variant(scheme, dict(zip(lists, combination, strict=True)), _is_sequence(law))
+        _variant(scheme, dict(zip(lists, combination, strict=True)), several)
         for combination in itertools.product(*lists.values())
     ]
     labels = {name: _require_axis(name, _labels(value)) for name, value in choices.items()}
@@ -217,6 +231,9 @@ def specify(arguments: dict[str, Any]) -> Spec:
         given |= law.parameters
         labels["fading"] = np.array(type(law).__name__)
 
+    if isinstance(code := choices["code"], Normal):
+        given |= code.parameters
+        labels["code"] = np.array("normal")
     if size:
         labels["traffic"] = np.array(type(traffic).__name__)
 
@@ -233,6 +250,7 @@ def specify(arguments: dict[str, Any]) -> Spec:
         if sought == "snr_db":
             require_free_snr(variant.options.power.function)
         _require_affordable(variant, axes)
+        require_offered(variant.options.code, axes.get("rate"))
     question = (
         question_for(sought, optimise, traffic) if sought else Optimum() if optimise else EffectiveRate()
     )

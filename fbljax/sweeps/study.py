@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from fbljax.analysis.design.slips import warn_of_slips
+from fbljax.model.codes.base import Code
 from fbljax.model.fading.base import Fading
 from fbljax.model.rules import GaussLaguerre
 from fbljax.model.traffic import Packets
@@ -39,6 +40,7 @@ def sweep(
     codewords: ArrayLike = 1,
     fading: Fading | Sequence[Fading] | None = None,
     power: Any = "constant",
+    code: Code | str | Sequence[Code | str] = "normal",
     clip: bool | Sequence[bool] = False,
     log_term: bool | Sequence[bool] = False,
     rule: GaussLaguerre | Sequence[GaussLaguerre | None] | None = None,
@@ -63,7 +65,7 @@ def sweep(
         traffic: `Periodic` or `Poisson` packets, whose `bits` can be an axis.
         bandwidth: in hertz. It changes no number, but `plot` then shows delays in seconds and rates in bit/s.
         eps, rate, ideal: give one. "optimal" finds the best eps or rate at each point, and adds the
-            variables `eps_opt` or `rate_opt`, and `converged`.
+            variables `eps_opt` or `rate_opt`, and `converged`. `eps="adaptive"` chooses both at each gain.
         gradient: names of parameters. Each adds `grad_<name>`, the derivative of the result by it.
         dtype: "float64", or "float32" for a GPU with slow float64. JAX's own setting has no effect.
         store: a path that ends in .zarr. Results go there chunk by chunk, and come back as Dask arrays.

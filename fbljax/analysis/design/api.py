@@ -1,10 +1,12 @@
 """`design`: one link for a delay target, beside its alternatives."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import numpy as np
 
 from fbljax.analysis.arguments import as_flag, choose_scheme, choose_traffic, describe, either, with_doppler
 from fbljax.analysis.design.comparison import Design, compare
@@ -12,13 +14,23 @@ from fbljax.analysis.design.reasons import reason
 from fbljax.analysis.design.slips import warn_of_slips
 from fbljax.analysis.design.targets import choose_sought
 from fbljax.analysis.design.units import Units
-from fbljax.model.fading.base import Fading
+from fbljax.analysis.doubts import CodeWarning, warn_of_doubts
+from fbljax.engine.link import Options
+from fbljax.model.codes.base import Code, Snr
+from fbljax.model.codes.table import CodeTable
+from fbljax.model.fading.base import NEPERS_PER_DB, Fading
 from fbljax.model.parameters import one_number
 from fbljax.model.traffic import Packets
+from fbljax.numerics.arrays import on_host, xp
 from fbljax.numerics.trees import is_traced
 
 if TYPE_CHECKING:
     from fbljax.analysis.simulation.api import Simulation
+
+
+class CodeInUse(NamedTuple):
+    from_snr_db: float  # received, and up to the next one's
+    rate: float
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,22 @@ class LinkDesign:
     ideal_overpromise_db: float
     alternatives: dict[str, Design] = field(repr=False)
     check: "Simulation | None"
+    scheme: str
+    codes: list[CodeInUse] | None = field(repr=False)
+
+
+def _codes_in_use(options: Options, point: dict[str, Any]) -> list[CodeInUse]:
+    """To a hundredth of a decibel, from where a codeword has a chance of one in a thousand."""
+    snr_db = np.arange(-4000, 6000) / 100
+    with on_host():
+        service = options.link({name: np.full(1, float(x)) for name, x in point.items()}).service
+        rate, backoff = np.broadcast_arrays(*service.send(Snr.from_log(xp.array(snr_db * NEPERS_PER_DB))))
+    rate = np.where(backoff > -3.09, rate, 0)
+    return [
+        CodeInUse(float(snr_db[i]), float(rate[i]))
+        for i in np.flatnonzero(np.diff(rate, prepend=0))
+        if rate[i]
+    ]
 
 
 def _check(link: dict[str, Any], answer: Design, doppler: float | None) -> "Simulation":
@@ -73,6 +101,7 @@ def design(
     fading: Fading | None = None,
     doppler: float | None = None,
     power: Any = "constant",
+    code: Code | str = "normal",
     log_term: bool = False,
     bandwidth: float | None = None,
     check: bool = False,
@@ -89,8 +118,9 @@ def design(
     Returns:
         `.snr_db`, `.arrival_rate` and `.violation`, of which `.solved_for` names one; `.feasible`, or else
         the `.reason`; `.theta` and `.eps` or `.rate`; `.best_codewords`, of up to `.most_codewords_tried`;
-        `.alternatives`, the designs at a variable and a fixed rate and for the ideal link; what that one
-        gains, as `.ideal_overpromise` or `.ideal_overpromise_db`; and `.check`, the result of `simulate`.
+        `.alternatives`, the designs at a variable, a fixed and an adaptive rate and for the ideal link; what
+        that one gains, as `.ideal_overpromise` or `.ideal_overpromise_db`; `.check`, the result of
+        `simulate`; and with a table of codes, `.codes`: the `rate` in use `from_snr_db` of received SNR on.
 
     >>> import fbljax as fbl
     >>> link = fbl.design(m=200, delay=5, violation=1e-5, arrival_rate=0.256, traffic=fbl.Periodic(bits=256))
@@ -105,28 +135,44 @@ def design(
     sought, (fading, doppler) = choose_sought(arguments), with_doppler(fading, doppler)
     scheme, optimise, setting = choose_scheme(arguments, optimal_by_default=True)
     with jax.enable_x64():
-        describe(scheme, {"fading": fading, "power": power, "log_term": log_term})
+        options, own = describe(
+            scheme, {"fading": fading, "power": power, "code": code, "log_term": log_term}
+        )
     names = ("m", "delay", "codewords", *(name for name in ("arrival_rate", "violation") if name != sought))
     numbers = {name: arguments[name] for name in names} | setting
     numbers |= {} if sought == "snr_db" else either(snr=snr, snr_db=snr_db)
-    for name, value in (choose_traffic(traffic)[1] | (fading.parameters if fading else {})).items():
+    for name, value in (choose_traffic(traffic)[1] | own).items():
         one_number(name, value)
     link: dict[str, Any] = {name: one_number(name, value) for name, value in numbers.items()}
     link["codewords"] = int(link["codewords"])
     warn_of_slips(link)
     if "snr" in link:
         link["snr_db"] = 10 * math.log10(link.pop("snr"))
-    link |= {str(scheme.parameter): "optimal"} if optimise else {}
-    link |= {"traffic": traffic, "fading": fading, "power": power, "log_term": log_term}
+    link |= {str(scheme.parameter): "optimal"} if optimise else {"eps": eps} if scheme.follows_theta else {}
+    link |= {"traffic": traffic, "fading": fading, "power": power, "code": code, "log_term": log_term}
     units = Units(link["m"], None if bandwidth is None else one_number("bandwidth", bandwidth))
     check = as_flag("check", check)
 
-    found = compare(link)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CodeWarning)  # only the answer's own count
+        found = compare(link)
     answer, best = found.asked
+    alternatives = {
+        name + suffix: one
+        for name, choice in found.schemes.items()
+        for suffix, one in zip(("", "_best"), choice, strict=True)
+    }
+    codes = None
+    if isinstance(options.code, CodeTable) and answer.feasible:
+        point = {name: x for name, x in answer._asdict().items() if x is not None} | {"m": link["m"]}
+        with jax.enable_x64():
+            warn_of_doubts(options, point | own)
+        codes = _codes_in_use(options, point)
     fields: dict[str, Any] = answer._asdict() | units.in_seconds(link["delay"], answer.arrival_rate)
     return LinkDesign(
         **fields,
         solved_for=sought,
+        scheme=scheme.label,
         reason=found.obstacle and reason(found.obstacle, link, units),
         m=link["m"],
         delay=link["delay"],
@@ -134,12 +180,7 @@ def design(
         most_codewords_tried=found.most_codewords,
         ideal_overpromise=found.overpromise,
         ideal_overpromise_db=found.overpromise_db,
-        alternatives={
-            "variable_rate": found.variable_rate.given,
-            "variable_rate_best": found.variable_rate.best,
-            "fixed_rate": found.fixed_rate.given,
-            "fixed_rate_best": found.fixed_rate.best,
-            "ideal": found.ideal,
-        },
+        alternatives=alternatives | {"ideal": found.ideal},
+        codes=codes,
         check=_check(link, answer, doppler) if check and answer.feasible else None,
     )

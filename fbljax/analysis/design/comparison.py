@@ -1,4 +1,4 @@
-"""A design and its alternatives: variable or fixed rate, the best number of codewords, and the ideal link."""
+"""A design and its alternatives: each scheme, the best number of codewords, and the ideal link."""
 
 import math
 from collections.abc import Collection
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from fbljax.analysis.codes import named_code
 from fbljax.analysis.design.targets import delay_violation, max_arrival_rate, min_snr
 from fbljax.model.parameters import PARAMETERS
 
@@ -55,9 +56,8 @@ class Obstacle(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    asked: Choice  # one of the next two
-    variable_rate: Choice
-    fixed_rate: Choice
+    asked: Choice
+    schemes: dict[str, Choice]  # among them the one asked for
     ideal: Design
     most_codewords: int  # that could be the best
     obstacle: Obstacle | None
@@ -82,7 +82,8 @@ def _solve(arguments: dict[str, Any]) -> list[Design]:
 
 
 def _is_dear(arguments: dict[str, Any]) -> bool:
-    return arguments.get("fading") is not None and arguments["fading"].chain() is not None
+    has_memory = arguments.get("fading") is not None and arguments["fading"].chain() is not None
+    return has_memory or named_code(arguments.get("code", "normal")).cost > 1
 
 
 def _solve_counts(arguments: dict[str, Any], counts: list[int]) -> dict[int, Design]:
@@ -121,7 +122,8 @@ def _obstacle(arguments: dict[str, Any]) -> Obstacle:
     delay, count, traffic = arguments["delay"], arguments["codewords"], arguments.get("traffic")
     eps, rate = (x if isinstance(x, float) else None for x in (arguments.get("eps"), arguments.get("rate")))
     empty = arguments.get("violation", 1) ** (1 / delay)
-    most = rate or math.log2(1 + 10 ** (PARAMETERS["snr_db"].high / 10))
+    listed = getattr(named_code(arguments.get("code", "normal")), "rates", [0])[-1]
+    most = rate or listed or math.log2(1 + 10 ** (PARAMETERS["snr_db"].high / 10))
 
     def works(**changes: Any) -> bool:
         return _solve_counts(arguments | changes, [count])[count].feasible
@@ -143,18 +145,22 @@ def compare(arguments: dict[str, Any]) -> Comparison:
     count, fitting = arguments["codewords"], max(int(arguments["m"] // SHORTEST_CODEWORD), 1)
     searched = min(fitting, _FIRST_COUNTS[-1])
     most = count if searched < count <= fitting else searched
-    schemes = {
-        name: shared | {name: arguments.get(name, "optimal"), "codewords": count} for name in ("eps", "rate")
+    is_adaptive = arguments.get("eps") == "adaptive"
+    settings = {
+        "variable_rate": {"eps": "optimal" if is_adaptive else arguments.get("eps", "optimal")},
+        "fixed_rate": {"rate": arguments.get("rate", "optimal")},
     }
+    settings |= {} if shared.get("power") == "optimal" else {"adaptive_rate": {"eps": "adaptive"}}
+    schemes = {name: shared | setting | {"codewords": count} for name, setting in settings.items()}
     choices = {name: _choose(scheme, searched, most) for name, scheme in schemes.items()}
-    [ideal] = _solve(shared | {"ideal": True, "log_term": False})
-    asked, sought = "rate" if "rate" in arguments else "eps", _sought(arguments)
+    [ideal] = _solve(shared | {"ideal": True, "code": "normal", "log_term": False})
+    asked = "fixed_rate" if "rate" in arguments else "adaptive_rate" if is_adaptive else "variable_rate"
+    sought = _sought(arguments)
     given = choices[asked].given
     compared = sought if given.feasible and ideal.feasible else None
     return Comparison(
         asked=choices[asked],
-        variable_rate=choices["eps"],
-        fixed_rate=choices["rate"],
+        schemes=choices,
         ideal=ideal,
         most_codewords=most,
         obstacle=None if given.feasible else _obstacle(schemes[asked]),

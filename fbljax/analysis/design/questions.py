@@ -83,7 +83,7 @@ class MostTraffic(_Target):
         self, solver: Any, link: Link, values: Values, exponent: Array
     ) -> tuple[Solution, Array, Array]:
         solution = solver(link, exponent, Strictness(), self.optimise)
-        if not self.optimise and link.service.kind.holds == "error":
+        if not self.optimise and link.service.holds == "error":
             solution = solution._replace(reached=solution.reached & _clears_floor(link, exponent))
         a, guess = xp.exp(xp.where(solution.reached, solution.s, 0)), xp.exp(xp.freeze(solution.guess))
         theta = xp.where(solution.reached, a, xp.where(xp.isnan(solution.s), guess, xp.nan)) / xp.freeze(

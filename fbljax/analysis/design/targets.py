@@ -8,7 +8,8 @@ from jax.typing import ArrayLike
 
 from fbljax.analysis.arguments import as_flag, choose_scheme, choose_traffic, describe, evaluate
 from fbljax.analysis.design.questions import question_for
-from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.analysis.doubts import warn_of_doubts
+from fbljax.model.codes.base import Code
 from fbljax.model.fading.base import Fading
 from fbljax.model.parameters import PARAMETERS
 from fbljax.model.rules import GaussLaguerre
@@ -73,7 +74,7 @@ def _design(sought: str, arguments: dict[str, Any]) -> tuple:
     main, *_, flag = results.values()
     found = {name: jnp.broadcast_to(jnp.asarray(x, main.dtype), main.shape) for name, x in setting.items()}
     found |= {name.removesuffix("_opt"): y for name, y in results.items()}
-    warn_of_few_fades(
+    warn_of_doubts(
         options, numbers | {name: y for name, y in found.items() if name in PARAMETERS}, stacklevel=4
     )
     return main, found["theta"], found.get("eps"), found.get("rate"), flag
@@ -93,6 +94,7 @@ def max_arrival_rate(
     fading: Fading | None = None,
     power: Any = "constant",
     clip: bool = True,
+    code: Code | str = "normal",
     log_term: bool = False,
     rule: GaussLaguerre | None = None,
     traffic: Packets | None = None,
@@ -100,10 +102,10 @@ def max_arrival_rate(
 ) -> MaxArrivalRate:
     """The most traffic for which the bound on P(delay > `delay` blocks) is at most `violation`.
 
-    `eps` is optimised by default. A given `eps` or `rate`, `rate="optimal"` or `ideal=True` replaces it.
-    `traffic` is `Periodic` or `Poisson` for packets: the rate is then their mean, and `violation` the share
-    of them that is late. The other arguments are those of `effective_rate`; negative rates are always
-    clipped.
+    `eps` is optimised by default. A given `eps` or `rate`, `eps="adaptive"`, `rate="optimal"` or
+    `ideal=True` replaces it. `traffic` is `Periodic` or `Poisson` for packets: the rate is then their mean,
+    and `violation` the share of them that is late. The other arguments are those of `effective_rate`;
+    negative rates are always clipped.
 
     Returns:
         `.arrival_rate` in bits per complex channel use, `.theta` in 1/bit, `.eps` or `.rate` (the other is
@@ -130,6 +132,7 @@ def min_snr(
     fading: Fading | None = None,
     power: Any = "constant",
     clip: bool = True,
+    code: Code | str = "normal",
     log_term: bool = False,
     rule: GaussLaguerre | None = None,
     traffic: Packets | None = None,
@@ -162,6 +165,7 @@ def delay_violation(
     fading: Fading | None = None,
     power: Any = "constant",
     clip: bool = True,
+    code: Code | str = "normal",
     log_term: bool = False,
     rule: GaussLaguerre | None = None,
     traffic: Packets | None = None,

@@ -9,17 +9,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbljax.analysis.arguments import choose_scheme, describe, evaluate
-from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.engine.link import Link, Options, Values
 from fbljax.engine.optima import at_setting, best_at_points
 from fbljax.engine.point import rate_under
 from fbljax.engine.power import budgets
 from fbljax.engine.running.questions import Effort, Question
-from fbljax.model.codes import Normal
+from fbljax.model.codes.base import Code
 from fbljax.model.fading.base import Fading
 from fbljax.model.policies import Optimal
 from fbljax.model.rules import GaussLaguerre
-from fbljax.model.schemes import VariableRate
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import xp
 from fbljax.numerics.trees import pytree
@@ -98,6 +97,7 @@ def optimal_power(
     codewords: ArrayLike = 1,
     fading: Fading | None = None,
     clip: bool = False,
+    code: Code | str = "normal",
     log_term: bool = False,
     rule: GaussLaguerre | None = None,
 ) -> OptimalPower:
@@ -114,12 +114,18 @@ def optimal_power(
     0.08913 0.08913 0.158
     """
     arguments = locals() | {"power": "optimal"}
-    _, optimise, setting = choose_scheme(arguments, optimal_by_default=True)
-    options, numbers = describe(VariableRate, arguments)
+    scheme, optimise, setting = choose_scheme(arguments, optimal_by_default=True)
+    options, numbers = describe(scheme, arguments)
     found = evaluate(_BestPolicy(optimise), options, numbers | setting)
-    warn_of_few_fades(options, numbers | {"eps": found["eps"]})
+    warn_of_doubts(options, numbers | {"eps": found["eps"]})
+    gap = {name: jnp.asarray(numbers[name], found["m"].dtype) for name in numbers.keys() & {"gap_db"}}
     service = Service(
-        found["theta"], found["m"], found["codewords"], found["setting"], Normal(), VariableRate
+        found["theta"],
+        found["m"],
+        found["codewords"],
+        found["setting"],
+        options.code.with_parameters(gap),
+        scheme,
     )
     policy = PowerPolicy(Optimal(service=service, **{name: found[name] for name in _POLICY}))
     return OptimalPower(policy, *(found[name] for name in OptimalPower._fields[1:]))

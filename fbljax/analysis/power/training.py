@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from fbljax.analysis.arguments import as_arrays, choose_scheme, describe
-from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.analysis.power.spline import spline_policy, spline_threshold
 from fbljax.engine.link import Link, Options, Values
 from fbljax.engine.point import rate_under
@@ -144,7 +144,10 @@ def train_policy(
     has_memory = isinstance(fading, Fading) and fading.chain() is not None
     arguments = locals() | {"power": "optimal" if policy is None or has_memory else "constant"}
     options, numbers = describe(VariableRate, arguments)
-    values = as_arrays(numbers | choose_scheme(arguments, optimal_by_default=True)[2])
+    scheme, _, setting = choose_scheme(arguments, optimal_by_default=True)
+    if scheme is not VariableRate:
+        raise ValueError(f"eps = {eps!r} has no meaning here: a policy is trained together with one eps")
+    values = as_arrays(numbers | setting)
     for name, value in values.items():
         if value.ndim:
             raise ValueError(f"{name} has shape {value.shape}: a policy is trained for one link at a time")
@@ -160,5 +163,5 @@ def train_policy(
             ">= 0, be positive at some gain and have a finite gradient. Constrain it, or lower the "
             "learning rate"
         )
-    warn_of_few_fades(replace(options, power=OptimalPower()), values | {"eps": result.eps})
+    warn_of_doubts(replace(options, power=OptimalPower()), values | {"eps": result.eps})
     return result

@@ -14,13 +14,15 @@ from fbljax.analysis.arguments import (
     require_affordable,
     with_doppler,
 )
-from fbljax.analysis.fades import warn_of_few_fades
+from fbljax.analysis.codes import require_offered
+from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.analysis.simulation.plain import simulate_plainly
 from fbljax.analysis.simulation.service import Server, tune
 from fbljax.analysis.simulation.settings import DEFAULT_BLOCKS, check_settings
 from fbljax.analysis.simulation.tail import Estimate, Tail
 from fbljax.analysis.simulation.tilted import Tilted
 from fbljax.analysis.simulation.walks import Walks
+from fbljax.model.codes.base import Code
 from fbljax.model.fading.base import Fading
 from fbljax.model.fading.paths import coherence
 from fbljax.model.fading.sampling import has_samples
@@ -103,6 +105,7 @@ def simulate(
     codewords: int = 1,
     fading: Fading | None = None,
     power: Any = "constant",
+    code: Code | str = "normal",
     log_term: bool = False,
     traffic: Packets | None = None,
     doppler: float | None = None,
@@ -122,8 +125,8 @@ def simulate(
         traffic: `Periodic` or `Poisson` packets. The violation is then the share of them that is late.
         doppler: the largest Doppler shift, in cycles a block. Rayleigh fading is then drawn by Clarke's
             model, plainly. The bound is that for the correlation |J0(2π·doppler)|, unless `fading` gives one.
-        theta: the QoS exponent that a power policy, and an optimal eps or rate, are tuned for. By default it
-            is that of `delay_violation`.
+        theta: the QoS exponent that a power policy, and an optimal or adaptive eps or rate, are tuned for.
+            By default it is that of `delay_violation`.
         method: "plain" runs the queue. "importance" tilts it, for rare violations. "auto" picks one of the
             two. "replay" takes the gains of an `Empirical` law in their own order.
         blocks: about how many blocks to simulate.
@@ -160,13 +163,18 @@ def simulate(
     with jax.enable_x64(), jax.numpy_rank_promotion("allow"):
         options, numbers = describe(scheme, arguments)
         values, law = _scalars(numbers | setting | size), fading or options.fading
-        if theta is not None and not optimise and (options.power.constant or options.power.function):
+        if (
+            theta is not None
+            and not (optimise or scheme.follows_theta)
+            and (options.power.constant or options.power.function)
+        ):
             raise ValueError("theta has no meaning here: it tunes a power policy or an optimal eps or rate")
         if method == "replay" and not has_samples(law):
             raise ValueError(
                 f'method = "replay" needs measured gains, as in fbljax.Empirical: fading is {law}'
             )
         require_affordable(options, values)
+        require_offered(options.code, values.get("rate"))
         delay, bits = float(values["delay"]), float(values["m"] * values["arrival_rate"])
         server, rng = tune(options, values, optimise, arrivals), np.random.default_rng(seed)
         found = {scheme.parameter: server.setting} if scheme.parameter else {}
@@ -178,7 +186,7 @@ def simulate(
             method = "plain" if method == "auto" else method
             estimate = simulate_plainly(server, law, delay, blocks, rng, method == "replay", doppler)
         if stable:
-            warn_of_few_fades(options, values | found | {"theta": server.exponent / bits})
+            warn_of_doubts(options, values | found | {"theta": server.exponent / bits})
         levels, violations, low, high = estimate.curve
         bound, bounds = server.tightest(delay)[0], _bounds(server, levels)
     return Simulation(

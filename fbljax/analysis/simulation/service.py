@@ -18,13 +18,14 @@ from scipy.optimize import brentq, minimize_scalar
 
 from fbljax.analysis.arguments import evaluate
 from fbljax.analysis.design.questions import question_for
+from fbljax.engine.hints import hints_of
 from fbljax.engine.link import Options, Values
 from fbljax.engine.optima import at_setting, best_at_points
 from fbljax.engine.pieces import deepest_gain
 from fbljax.engine.point import node_count, rate_under
 from fbljax.engine.running.broadcast import for_host
 from fbljax.engine.targets.goals import Goal
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.fading.sampling import CHUNK
 from fbljax.model.policies import Policy
 from fbljax.model.service import Service
@@ -36,6 +37,8 @@ from fbljax.numerics.special import log_add, log_q
 # The ln of the exponents tried, from below. The last one's bound is still one, though not the tightest.
 _LOG_EXPONENTS = np.linspace(math.log(1e-12), math.log(500), 35)
 
+_LATTICE = np.r_[-60:-20:0.5, -20:-4:0.005, -4:7:0.001, 7:60:0.02]
+
 
 class Blocks(NamedTuple):
     """For each gain: the backlog's drawn change, its mean, and ln E[exp(tilt·change)] before tilting."""
@@ -43,6 +46,23 @@ class Blocks(NamedTuple):
     change: Any
     mean_change: Any
     log_moment: Any
+
+
+class Sampled(NamedTuple):
+    """What a dear code sends, on a fine lattice in ln g. It stands in for its `Service`."""
+
+    codewords: Array
+    sent: Array
+
+    @classmethod
+    def of(cls, service: Service) -> "Sampled":
+        with on_host():
+            sent = xp.broadcast_arrays(*service.send(Snr.from_log(xp.array(_LATTICE))))
+        return cls(_number(service.codewords), xp.array(np.array(sent)))
+
+    def send(self, snr: Snr) -> tuple[Array, ...]:
+        x = jnp.log(snr.g)
+        return tuple(jnp.interp(x, xp.array(_LATTICE), y, right="extrapolate") for y in self.sent)
 
 
 def _decoded(count: Array, log_lost: Array, log_kept: Array, uniform: Array) -> Array:
@@ -58,7 +78,7 @@ def _decoded(count: Array, log_lost: Array, log_kept: Array, uniform: Array) -> 
 
 @jax.jit
 def _serve(
-    service: Service, policy: Policy, arrival_rate: Array, tilt: Array, u: Array, uniform: Array
+    service: Service | Sampled, policy: Policy, arrival_rate: Array, tilt: Array, u: Array, uniform: Array
 ) -> Blocks:
     if not policy.smooth:
         u = jnp.where(u == -jnp.inf, u, jnp.maximum(u, deepest_gain(u)))
@@ -77,7 +97,7 @@ def _serve(
 class Server:
     """A tuned link. `exponent` is that of the bound's decay, and NaN if the queue is unstable."""
 
-    service: Service
+    service: Service | Sampled
     policy: Policy
     setting: float  # eps or rate
     arrival_rate: float
@@ -132,7 +152,7 @@ def _tuned(options: Options, values: Values, optimise: bool) -> tuple[Service, P
     """The policy and the best setting for `values["theta"]`."""
     link = options.link(values)
     link = at_setting(link, best_at_points(link).x) if optimise else link
-    return link.service, link.power.allocate(link)
+    return replace(link.service, tuning=link.service.theta), link.power.allocate(link)
 
 
 def _rate(options: Options, values: Values, service: Service, policy: Policy) -> Array:
@@ -158,7 +178,9 @@ def tune(options: Options, values: dict[str, Any], optimise: bool, traffic: Traf
     the same one, so the search runs here, where one small function serves it and the test of stability.
     """
     arrival_rate, bits = float(values["arrival_rate"]), float(values["arrival_rate"] * values["m"])
-    is_tunable = optimise or not (options.power.constant or options.power.function)
+    is_tunable = (
+        optimise or options.scheme.follows_theta or not (options.power.constant or options.power.function)
+    )
     has_memory = bool(options.slowest) or options.fading.chain() is not None
     if "theta" not in values and is_tunable and (has_memory or isinstance(traffic, Packets)):
         theta = evaluate(question_for("violation", optimise, traffic), options, values)["theta"]
@@ -193,8 +215,11 @@ def tune(options: Options, values: dict[str, Any], optimise: bool, traffic: Traf
         setting = values.get(
             str(options.scheme.parameter), options.scheme.value_of(xp.asarray(service.setting))
         )
+        is_dear = options.code.cost > 1 and (hints_of(service).smooth or options.scheme.follows_theta)
+        is_dear &= not functions_in(options.code)
+    service = replace(service, codewords=_number(values.get("codewords", 1)))
     return Server(
-        replace(service, codewords=_number(values.get("codewords", 1))),
+        Sampled.of(jax.device_get(service)) if is_dear else service,
         policy,
         float(setting),
         arrival_rate,

@@ -6,7 +6,9 @@ import typer
 
 import fbljax
 from fbljax.cli import options
+from fbljax.cli.code import CodeFlags
 from fbljax.cli.design import flags
+from fbljax.cli.groups import with_groups
 from fbljax.cli.terminal import progress
 
 EPILOG = """\b
@@ -27,7 +29,7 @@ Examples:
 """
 
 
-@options.with_channel
+@with_groups
 def design(
     *,
     m: flags.M,
@@ -46,18 +48,18 @@ def design(
     rate: flags.Rate = None,
     codewords: flags.Codewords = "1",
     channel: options.ChannelFlags,
-    log_term: options.LogTerm = False,
+    coding: CodeFlags,
     check: Annotated[bool, typer.Option("--check", help="Also simulate the answer.")] = False,
     as_json: flags.Json = False,
 ) -> None:
     """Design a link for a delay target.
 
     Give two of the SNR, the traffic and --violation, and the third is found. With --trace, the SNR can be the
-    trace's own mean. The answer is set beside variable and fixed rate, the best number of codewords, and the
-    ideal link.
+    trace's own mean. The answer is set beside variable, fixed and adaptive rate, the best number of
+    codewords, and the ideal link.
 
-    The coding rate is the normal approximation. Blocks fade independently unless you give --correlation,
-    --doppler, --speed or --memory.
+    The coding rate is the normal approximation unless you give --code or --codes. Blocks fade independently
+    unless you give --correlation, --doppler, --speed or --memory.
     """
     from fbljax.cli.design.request import parse_request
     from fbljax.cli.link import given_target
@@ -67,7 +69,7 @@ def design(
     target = {"bandwidth": bandwidth, "delay": delay, "violation": violation}
     load = {"arrival": arrival, "packet": packet, "every": every}
     link = {"m": m, "snr_db": snr_db, "snr": snr, "eps": eps, "rate": rate, "codewords": codewords}
-    request = parse_request(channel, log_term, poisson, **link, **target, **load)
+    request = parse_request(channel, coding, poisson, **link, **target, **load)
     arguments = request.arguments(needs_snr=snr_from_trace)
 
     from fbljax.cli.design.text import design_text, results_of

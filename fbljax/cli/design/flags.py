@@ -18,7 +18,10 @@ Snr = Annotated[str | None, one("The same as a linear ratio, in place of --snr-d
 ARRIVAL = one("Mean traffic, such as 2Mbps or 1.5bit/use.", "RATE", "--arrival", "--arrival-rate")
 Eps = Annotated[
     str | None,
-    one("Variable rate, at this block error probability or (the default) the best.", "NUMBER|optimal"),
+    one(
+        "Variable rate, at this block error probability or (the default) the best; or adaptive.",
+        "NUMBER|optimal|adaptive",
+    ),
 ]
 Rate = Annotated[
     str | None,

@@ -11,6 +11,7 @@ from fbljax.analysis.design.slips import warn_of_slips
 from fbljax.analysis.design.units import Units
 from fbljax.cli.axes import flag
 from fbljax.cli.channel import Channel, parse_channel
+from fbljax.cli.code import CodeFlags, Coding, parse_code
 from fbljax.cli.link import parse_parameters, require_one
 from fbljax.cli.options import ChannelFlags
 from fbljax.cli.report import Report
@@ -40,7 +41,7 @@ class Request:
     units: Units
     load: Load
     channel: Channel
-    log_term: bool
+    coding: Coding
 
     def arguments(self, *, needs_snr: bool) -> dict[str, Any]:
         """All the library's arguments. This loads JAX and reads any trace."""
@@ -48,12 +49,17 @@ class Request:
         if "snr" in arguments:
             arguments["snr_db"] = 10 * math.log10(arguments.pop("snr"))
         doppler = self.channel.doppler if self.channel.law == "rayleigh" else None
-        return arguments | {"log_term": self.log_term, "doppler": doppler}
+        return arguments | self.coding.arguments() | {"doppler": doppler}
 
     def report(self, arguments: dict[str, Any], results: Report) -> Report:
         """The link as it was asked for, with the results added or put in place of "optimal"."""
         names = ("arrival_rate", "snr_db", "eps", "rate", "codewords", "m", "delay", "power", "log_term")
         report: Report = {name: arguments.get(name) for name in names} | results
+        report |= {
+            "gap_db": None,
+            **_single(self.coding.axes),
+            "adaptive": arguments.get("eps") == "adaptive",
+        }
         channel, bits = self.channel, self.load.axes.get("bits")
         report |= {"fading": channel.law or "trace", **channel.parameters, "doppler": channel.doppler}
         report["memory"] = channel.flags.memory or bool(channel.parameters.get("correlation"))
@@ -65,7 +71,7 @@ class Request:
         return {"format_version": FORMAT_VERSION, "fbljax_version": __version__} | report
 
 
-def parse_request(flags: ChannelFlags, log_term: bool, poisson: bool, **texts: str | None) -> Request:
+def parse_request(flags: ChannelFlags, code: CodeFlags, poisson: bool, **texts: str | None) -> Request:
     if texts["eps"] is not None and texts["rate"] is not None:
         require_one(eps=texts["eps"], rate=texts["rate"])
     if "%" in (texts.get("violation") or ""):
@@ -87,6 +93,7 @@ def parse_request(flags: ChannelFlags, log_term: bool, poisson: bool, **texts: s
     if "bits" in load.axes:
         _single({"packet": load.axes["bits"]} | ({"every": load.axes["arrival_rate"]} if every else {}))
     doppler = None if channel.doppler is None else _single({"doppler": channel.doppler})["doppler"]
-    parameters = _single(channel.axes)
+    parameters, coding = _single(channel.axes), parse_code(code)
+    _single(coding.axes)
     channel = replace(channel, power=parameters.pop("power"), parameters=parameters, doppler=doppler)
-    return Request(numbers, units, replace(load, axes=_single(load.axes)), channel, log_term)
+    return Request(numbers, units, replace(load, axes=_single(load.axes)), channel, coding)

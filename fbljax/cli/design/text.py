@@ -16,6 +16,7 @@ def results_of(found: LinkDesign) -> Report:
     alternatives = {name: design._asdict() for name, design in found.alternatives.items()}
     return vars(found) | {
         "alternatives": alternatives,
+        "codes": None if found.codes is None else [code._asdict() for code in found.codes],
         "check": found.check and run_report(found.check, seed=0),
     }
 
@@ -41,7 +42,7 @@ def _setting(design: Report, units: Units) -> str:
 def _table(report: Report, units: Units) -> list[str]:
     solved_for, alternatives = report["solved_for"], report["alternatives"]
     rows = [["", "codewords", _COLUMNS[solved_for], "setting"]]
-    for kind in ("variable_rate", "fixed_rate", "ideal"):
+    for kind in (name for name in alternatives if not name.endswith("_best")):
         given = alternatives[kind]
         best = alternatives.get(f"{kind}_best", given)
         for design in (
@@ -52,6 +53,26 @@ def _table(report: Report, units: Units) -> list[str]:
             rows.append(
                 [kind.replace("_", " "), count, _answer(design, solved_for, units), _setting(design, units)]
             )
+    return _aligned(rows)
+
+
+def _codes(report: Report, units: Units) -> list[str]:
+    rows = [
+        [
+            f"{code['from_snr_db']:.2f} dB",
+            units.rate_text(code["rate"], short=True),
+            f"{code['rate'] * report['m'] / report['codewords']:.4g}",
+        ]
+        for code in report["codes"] or ()
+    ]
+    return (
+        ["", *_aligned([["from a received SNR of", "the code of rate", "bits a codeword"], *rows])]
+        if rows
+        else []
+    )
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
@@ -110,4 +131,13 @@ def design_text(report: Report, units: Units) -> str:
         lines = [paragraph(f"{start} {report['reason']}")]
         fields.pop({"snr_db": "mean SNR", "arrival_rate": "traffic"}.get(solved_for, ""), None)
     lines += ["", *field_lines(fields | link_fields(report, units))]
-    return "\n".join([*lines, "", *_table(report, units), *_remarks(report), *_check(report, units)])
+    return "\n".join(
+        [
+            *lines,
+            "",
+            *_table(report, units),
+            *_codes(report, units),
+            *_remarks(report),
+            *_check(report, units),
+        ]
+    )

@@ -5,7 +5,9 @@ from typing import Annotated
 import fbljax
 from fbljax.analysis.simulation.settings import DEFAULT_BLOCKS, check_settings
 from fbljax.cli import options
+from fbljax.cli.code import CodeFlags
 from fbljax.cli.design import flags
+from fbljax.cli.groups import with_groups
 from fbljax.cli.terminal import progress, say, writing
 
 EPILOG = """\b
@@ -21,7 +23,7 @@ Examples:
 """
 
 
-@options.with_channel
+@with_groups
 def simulate(
     *,
     m: flags.M,
@@ -38,7 +40,7 @@ def simulate(
     ideal: options.Ideal = False,
     codewords: flags.Codewords = "1",
     channel: options.ChannelFlags,
-    log_term: options.LogTerm = False,
+    coding: CodeFlags,
     theta: Annotated[
         str | None,
         flags.one(
@@ -78,7 +80,7 @@ def simulate(
     require_one(arrival=arrival, every=every)
     load = {"bandwidth": bandwidth, "delay": delay, "arrival": arrival, "packet": packet, "every": every}
     link = {"m": m, "snr_db": snr_db, "snr": snr, "eps": eps, "rate": rate, "codewords": codewords}
-    request = parse_request(channel, log_term, poisson, theta=theta, **link, **load)
+    request = parse_request(channel, coding, poisson, theta=theta, **link, **load)
     method, blocks, seed = check_settings(method.strip().lower(), blocks, seed)
     if method == "replay" and channel.trace is None:
         raise ValueError("--method replay takes a trace in its own order: give --trace FILE too")

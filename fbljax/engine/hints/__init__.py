@@ -1,10 +1,16 @@
 """What is known of a scheme beyond its equation. The engine is right without it, and faster with it."""
 
+from fbljax.engine.hints import bounds, normal, tables
 from fbljax.engine.hints.base import Hints
-from fbljax.engine.hints.normal import KNOWN
+from fbljax.engine.hints.gap import Shifted
 from fbljax.model.service import Service
+
+_KNOWN = normal.KNOWN | bounds.KNOWN | tables.KNOWN
 
 
 def hints_of(service: Service) -> Hints:
     """Looked up by exact types: a subclass with another equation must not inherit them."""
-    return KNOWN.get((service.kind, type(service.code)), Hints)(service)
+    known = _KNOWN.get((service.kind, type(service.code)))
+    if known and "gap_db" in service.code.parameters:
+        return Shifted(service, known)
+    return (known or bounds.ANY_CODE.get(service.kind, Hints))(service)

@@ -1,12 +1,12 @@
 """The hints that the engine can use, and what it does without them. Throughout, x = ln g."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.parameters import PARAMETERS
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, xp
@@ -36,8 +36,10 @@ class Lattice(NamedTuple):
 
 
 class Hints:
-    smooth: ClassVar[bool] = False  # True if ψ is analytic in x but for `breaks`, and the landmarks hold
-    lattice_size: ClassVar[int] = 64
+    smooth = False  # True if ψ is analytic in x but for `breaks`, and the landmarks hold
+    landmarked = False  # True if it is rough, but the landmarks hold, and `rough_edges` resolve it
+    lattice_size = 64
+    shared_nodes = 80  # about how many a grid takes
 
     def __init__(self, service: Service) -> None:
         self.service = service
@@ -55,6 +57,24 @@ class Hints:
     def is_separable(self) -> bool:
         """Whether above any kink ln(excess) is a sum of a few products, of a function of g and a constant."""
         return False
+
+    @property
+    def noise(self) -> float:
+        """How rough a mean can be as a function of the link's numbers, beyond rounding."""
+        return self.service.code.accuracy / 50
+
+    @property
+    def choices(self) -> int | None:
+        """If the settings are a list, its length. `setting_at` then takes places in it."""
+        return None
+
+    def step(self) -> Array | float:
+        """The longest step in x with which the trapezoid rule resolves ψ itself."""
+        return np.inf
+
+    def rough_edges(self) -> Array:
+        """Along a new first axis, the x between which ψ is nearly a polynomial."""
+        raise NotImplementedError
 
     def separated(self, snr: Snr) -> Exponential:
         raise NotImplementedError

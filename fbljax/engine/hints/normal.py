@@ -7,8 +7,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from fbljax.engine.hints.base import Hints, Lattice, Reception
-from fbljax.model.codes import Normal, Snr
-from fbljax.model.schemes import FixedRate, Ideal, VariableRate
+from fbljax.model.codes.base import Snr
+from fbljax.model.codes.normal import Normal
+from fbljax.model.schemes import Adaptive, FixedRate, Ideal, VariableRate
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, by_precision, shape_of, stack, xp
 from fbljax.numerics.elementary import LN2
@@ -20,12 +21,17 @@ from fbljax.numerics.special import log_expm1, log_q
 _LOWEST = -80.0  # stands in for "no such point" among landmarks on the axis of ln g
 
 
-class _Smooth(Hints):
+class Smooth(Hints):
     smooth = True
 
     @property
+    def code(self) -> Normal:
+        """The approximation that the landmarks come from."""
+        return self.service.code if isinstance(self.service.code, Normal) else Normal()
+
+    @property
     def bonus(self) -> Array:
-        return self.service.code.bonus(self.service.length)
+        return self.code.bonus(self.service.length)
 
     @property
     def is_separable(self) -> bool:
@@ -34,7 +40,7 @@ class _Smooth(Hints):
     def separated(self, snr: Snr) -> Exponential:
         """The rate is linear in ln(1 + g), sqrt(V) and whether g > 0, so four probes serve for all g."""
         service = replace(self.service, clip=False)
-        rank, on, root = snr.g.ndim - 1, 1.0 * (snr.g > 0), service.code.root_dispersion(snr)
+        rank, on, root = snr.g.ndim - 1, 1.0 * (snr.g > 0), self.code.root_dispersion(snr)
         probes = Snr(along([0, 1e-300, 1e-300, 1e300], rank), along([0.0, 0, 1, 0], rank))
         return Exponential(stack([1 - on, on - snr.nats - root, snr.nats, root]), service.log_excess(probes))
 
@@ -56,7 +62,7 @@ class _Smooth(Hints):
         return xp.maximum(log_expm1(nats), _LOWEST)
 
 
-class _Ideal(_Smooth):
+class _Ideal(Smooth):
     is_gaussian = True
 
 
@@ -74,10 +80,10 @@ def _graded(t: Array) -> Array:
     return _widening(Snr.from_log(t).nats) - 1.2 * xp.maximum(-3.4 - t, 0)
 
 
-class _VariableRate(_Smooth):
+class AtError(Smooth):
     @property
     def break_count(self) -> int:
-        return self.service.clip * (1 + self.service.code.log_term)
+        return self.service.clip * (1 + self.code.log_term)
 
     @property
     def is_gaussian(self) -> bool:
@@ -132,7 +138,7 @@ class _VariableRate(_Smooth):
         """With `clip`, the zeros of the rate. The log term lifts it above zero again at the lowest g."""
         if not self.break_count:
             return []
-        frozen = _VariableRate(xp.freeze(self.service))
+        frozen = AtError(xp.freeze(self.service))
         if self.break_count == 1:
             zero = frozen._only_zero()
             return [as_root_of(Partial(_rate, self.service, 1.0), zero, zero > _LOWEST + 1)]
@@ -172,7 +178,7 @@ class _VariableRate(_Smooth):
         # A smaller eps gains nothing once it is far below any Ψ, or leaves no rate. None above 0.8 is best.
         nats = Snr.from_log(x.mean + 3).nats + 1
         most = xp.sqrt(2 * self.service.a * (nats / LN2 + xp.abs(self.bonus)))
-        most = most if self.service.code.log_term else xp.minimum(most, xp.sqrt(self.service.length) * nats)
+        most = most if self.code.log_term else xp.minimum(most, xp.sqrt(self.service.length) * nats)
         return Terrain(xp.full_like(x.mean, -1.5), 4 * xp.arcsinh((7 + most) / 4), 32)
 
     def lattice(self, x: Reception, clipped: bool, errors_only: bool) -> Lattice:
@@ -190,7 +196,7 @@ class _VariableRate(_Smooth):
         return Lattice(_widening, -0.3 - 8.5 * step, top + 8.5 * step, step)
 
 
-class _FixedRate(_Smooth):
+class AtRate(Smooth):
     """Its best rate is sought as the x whose capacity it is."""
 
     lattice_size = 256
@@ -200,7 +206,7 @@ class _FixedRate(_Smooth):
         return self.breaks()[0]
 
     def breaks(self) -> list[Array]:
-        frozen = _FixedRate(xp.freeze(self.service))
+        frozen = AtRate(xp.freeze(self.service))
         return [frozen._beyond(frozen.service.setting, backoff) for backoff in (-8.0, 8.0)]
 
     def focus(self) -> Array:
@@ -208,7 +214,7 @@ class _FixedRate(_Smooth):
 
     def panel_edges(self, law_slope: Array, a: Array) -> list[Array]:
         # A steep law pulls the integrand's peak up the step, by its slope times the step's width.
-        frozen, rate = _FixedRate(xp.freeze(self.service)), xp.freeze(self.service.setting)
+        frozen, rate = AtRate(xp.freeze(self.service)), xp.freeze(self.service.setting)
         inner = {backoff: frozen._beyond(rate, backoff) for backoff in (-8.0, -3.5, 0.0, 3.5)}
         reach = 8 + xp.maximum(law_slope - 4, 0) * (inner[3.5] - inner[0.0]) / 3.5
         return [*inner.values(), *(frozen._beyond(rate, xp.minimum(q, reach)) for q in (8, 13, 19, 26, 38))]
@@ -243,4 +249,20 @@ class _FixedRate(_Smooth):
         )
 
 
-KNOWN = {(Ideal, Normal): _Ideal, (VariableRate, Normal): _VariableRate, (FixedRate, Normal): _FixedRate}
+class AtBest(Smooth):
+    shared_nodes = 100
+
+    def step(self) -> float:
+        return 0.25  # by trial
+
+    def flat_below(self) -> Array:
+        beta, length = self.service.a / LN2, self.service.length
+        return -xp.log1p(beta + 0.3 * beta * beta / length + 0.5 * length)
+
+
+KNOWN: dict[tuple[type, type], type[Hints]] = {
+    (Ideal, Normal): _Ideal,
+    (VariableRate, Normal): AtError,
+    (FixedRate, Normal): AtRate,
+    (Adaptive, Normal): AtBest,
+}

@@ -16,7 +16,7 @@ from fbljax.engine.link import Link
 from fbljax.engine.memory import grid, reach
 from fbljax.engine.memory.reach import TIES, chain_of
 from fbljax.engine.pieces import is_smooth, piece_edges
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.policies import Policy
 from fbljax.numerics.adaptive import refine
 from fbljax.numerics.arrays import along, join, shape_of, xp

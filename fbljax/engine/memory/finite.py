@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 
 from fbljax.engine.link import Link
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.fading.markov import States
 from fbljax.model.policies import Policy
 from fbljax.numerics.arrays import shape_of, xp

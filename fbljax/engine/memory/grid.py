@@ -11,7 +11,7 @@ from fbljax.engine.link import Link, Table
 from fbljax.engine.memory import reach
 from fbljax.engine.memory.reach import chain_of
 from fbljax.engine.nodes import corners, gentle_rows, peak_sharpness
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.numerics.arrays import along, xp
 from fbljax.numerics.lattices import PANEL, Panels, Trapezoid, trapezoid_step
 from fbljax.numerics.products import Layout
@@ -61,7 +61,7 @@ def _lattices(link: Link) -> tuple[Array, Array, Array, Array]:
         low,
         xp.maximum(knee, deepest - 2),
         (log_snr + top).max(),
-        trapezoid_step(peak_sharpness(sharpness, height)),
+        xp.minimum(trapezoid_step(peak_sharpness(sharpness, height)), hints.step()),
     )
     edges = [*map(link.ranked, link.hints.panel_edges(sharpness, box.service.a.max()))]
     rule = Panels.over(*span, edges) if edges else Trapezoid.over(*span)

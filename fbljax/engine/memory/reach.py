@@ -6,7 +6,7 @@ from jax import Array
 
 from fbljax.engine.link import Link
 from fbljax.engine.pieces import deepest_gain, flat_gain, is_smooth
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.fading.diffusions import STEP, Diffusion
 from fbljax.model.policies import Policy
 from fbljax.numerics.arrays import along, join, xp

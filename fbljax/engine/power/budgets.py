@@ -13,7 +13,8 @@ from fbljax.engine.pieces import deepest_gain
 from fbljax.engine.point import average, rate_under, typical
 from fbljax.engine.power.panels import cutoff_depth, log_spend_and_fall
 from fbljax.engine.power.table import threshold_table
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
+from fbljax.model.codes.normal import Normal
 from fbljax.model.policies import Constant, Listed, Optimal, Policy, Supplied, TangZhang, Threshold
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, by_precision, shape_of, xp
@@ -197,7 +198,7 @@ class SuppliedPower(Power):
         zero = xp.zeros((), link.log_snr.dtype)
         budget, link = (
             link.log_snr,
-            replace(link, log_snr=zero, service=Service(zero, zero + 1, None, zero, link.service.code)),
+            replace(link, log_snr=zero, service=Service(zero, zero + 1, None, zero, Normal())),
         )
         policy = self.allocate(link)
         total = log_spend(link, policy)

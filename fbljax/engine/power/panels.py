@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from fbljax.engine.link import Link
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.fading.base import Continuous
 from fbljax.model.policies import Optimal, Threshold
 from fbljax.numerics.arrays import along, join, xp

@@ -15,7 +15,7 @@ from fbljax.engine.grid import error_scale, gentle_rows, least_served, row_floor
 from fbljax.engine.link import Link, Table
 from fbljax.engine.nodes import corners, sum_over_nodes
 from fbljax.engine.power.panels import cutoff_depth, mass_below
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.policies import Optimal, Threshold
 from fbljax.numerics.arrays import along, by_precision, xp
 from fbljax.numerics.lattices import Trapezoid, trapezoid_step
@@ -74,7 +74,7 @@ def threshold_table(link: Link, policy: Threshold) -> Table:
     highest, knee = upper.high.max() - cutoffs.min(), xp.log1p(bulk.sharpness.max() * 30)
     if policy.explicit:
         knee = xp.maximum(knee, -xp.log(frozen.height(xp.freeze(link).hints.flat_below()).min()))
-    step = trapezoid_step(bulk.sharpness.max() + 1 + xp.sqrt(peak.max()))
+    step = xp.minimum(trapezoid_step(bulk.sharpness.max() + 1 + xp.sqrt(peak.max())), box.hints.step())
     rule = Trapezoid.over(-knee - negligible, -knee, highest, step)
     received, fits = _shape(policy, highest + 1, rank)
     gentle, silent = gentle_rows(service), xp.zeros((1,) * (rank + 2), cutoffs.dtype)

@@ -54,6 +54,8 @@ class Cost(NamedTuple):
     streamed: bool  # whether NumPy never holds the larger of F and W whole
     sketched: bool  # then each point is also polished on its own
     sweeps: int = 0  # with a lattice of hidden states, how often a grid passes over each point's nodes
+    code: int = 1  # the elements that one value of the code holds
+    sent: frozenset[str] = frozenset()  # the numbers that those depend on
 
     def load(self, shared: bool, shapes: Shapes, extents: Shape) -> int:
         """About how many elements a tile of these extents holds."""
@@ -64,10 +66,12 @@ class Cost(NamedTuple):
 
         points, (held, _, settings, thetas, snrs, readings) = math.prod(extents), self.effort
         if not shared:
-            return 4 * points * self.nodes * held
+            return 4 * points * self.nodes * held * self.code
         links, rows = size(self.rows | self.columns) * thetas * snrs, size(self.forms) * settings * thetas
         reading = 24 * (links * (settings > 1) + points * readings * (thetas * snrs > 1))
         reading += 6 * points * self.nodes * self.sketched
+        sent = self.rows if self.cutoffs else self.sent
+        reading += (self.code - 1) * self.shared_nodes * size(sent) * settings * thetas ** ("theta" in sent)
         if self.cutoffs:
             laws = size(self.columns - {"snr", "snr_db"})
             return rows * (1024 + 2 * CUTOFFS * laws) + 256 * CUTOFFS * laws + 16 * links * settings + reading
@@ -110,7 +114,8 @@ class Method(NamedTuple):
         if self.cost.sweeps:  # NumPy sizes each point's lattice by its need, and a kernel cannot
             return 0.0
         compiling = math.sqrt(self.cost.effort.taken)
-        return self.elements / (WORTH_COMPILING[self.kernel.shared] * compiling) + compiling / 2000
+        elements = self.elements / self.cost.code  # a dear code is as dear to compile
+        return elements / (WORTH_COMPILING[self.kernel.shared] * compiling) + compiling / 2000
 
     @property
     def must_compile(self) -> bool:
@@ -170,16 +175,20 @@ def choose_method(
         moves = kinked and (link.has_memory or not has_memoryless_kink(link))
         separable = may_share and link.power.constant and link.hints.is_separable and not sketched
         forms_are_errors = link.rests_on_mean_error
-        stepped = moves and forms_are_errors and link.law.is_exponential()
-        shared_nodes, sweeps = 48 if stepped else 400 if moves or sketched else 80, 0
+        stepped = moves and forms_are_errors and link.service.code.is_step and link.law.is_exponential()
+        shared_nodes, sweeps = (
+            48 if stepped else max(400 * bool(moves or sketched), link.hints.shared_nodes),
+            0,
+        )
         if link.has_memory and not link.is_discrete:
             shared_nodes, sweeps, separable = chain_nodes(link), compiled_size(link) // 8, False
-    movers = frozenset({"m", "codewords", str(options.scheme.parameter)})
+    movers = frozenset({"m", "codewords", "gap_db", str(options.scheme.parameter)})
     rows, columns = (
         movers | {"theta", *question.row_names},
         frozenset({"snr", "snr_db", *options.fading_names}),
     )
     forms = movers if forms_are_errors else rows
+    code = options.code.cost * (4 if options.scheme.follows_theta and options.code.meets_error else 1)
     cost = Cost(
         effort,
         nodes,
@@ -192,9 +201,11 @@ def choose_method(
         bool(stepped or (separable and not moves)),
         sketched,
         sweeps,
+        code,
+        rows if options.scheme.follows_theta else movers,
     )
 
-    batch = min(max(room() // (4 * nodes * effort.held), 1), 4096)
+    batch = min(max(room() // (4 * nodes * effort.held * code), 1), 4096)
     alone, shared = (
         Method(
             Kernel(question, flag, batch * flag, rounds), cost, shapes, bool(rounds or functions_in(options))

@@ -19,7 +19,7 @@ from fbljax.engine.optima import (
     unrefined,
 )
 from fbljax.engine.point import rate_at_points
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.model.fading.base import NEPERS_PER_DB
 from fbljax.model.parameters import PARAMETERS
 from fbljax.numerics.arrays import along, by_precision, shape_of, xp
@@ -185,7 +185,8 @@ def lattice_over(link: Link, unknown: Unknown, low: Array, high: Array) -> tuple
 
 def tolerances(link: Link) -> tuple[float, float]:
     """Of ln(−ln Ψ) or the unknown, and of the best setting, where they are read from a table."""
-    return by_precision(link.log_snr, (3e-7, 1e-4) if link.has_memory else (4e-9, 1e-6), (1e-4, 1e-3))
+    value, place = by_precision(link.log_snr, (3e-7, 1e-4) if link.has_memory else (4e-9, 1e-6), (1e-4, 1e-3))
+    return max(value, 5 * link.hints.noise), max(place, 1000 * link.hints.noise)
 
 
 def solve_over_grid(link: Link, exponent: Array, unknown: Unknown, optimise: bool) -> Solution:

@@ -11,7 +11,7 @@ from fbljax.engine.optima import at_setting, follow_best, locate_best, rate_in_w
 from fbljax.engine.point import rate_at_points
 from fbljax.engine.targets.fluid import Strength, Strictness, level_of
 from fbljax.engine.targets.goals import Goal, Need
-from fbljax.model.codes import Snr
+from fbljax.model.codes.base import Snr
 from fbljax.numerics.arrays import along, by_precision, shape_of, xp
 from fbljax.numerics.maxima import Peak
 from fbljax.numerics.roots import Search, as_root_of, climb_to_root, locate_root

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 _FLAG_COLUMNS = {"clip", "log_term", "converged", "feasible", "stable"}
-_TEXT_COLUMNS = {"fading", "traffic", "power", "rule"}
+_TEXT_COLUMNS = {"fading", "traffic", "power", "code", "rule"}
 _FLAGS = {"true": True, "false": False, "1": True, "0": False}
 _MISSING = {"", "-", "--", "---", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "null", "none"}
 _TYPOGRAPHY = str.maketrans(dict.fromkeys("−‐‑‒–—", "-") | dict.fromkeys("\ufeff\u200b\u200e\u200f"))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from fbljax.model.codes.table import CodeTable
 from fbljax.model.fading.base import Fading
 from fbljax.model.fading.empirical import Empirical
 from fbljax.model.fading.markov import MarkovFading
@@ -46,7 +47,7 @@ def _bytes(array: Any) -> bytes:
 def _tables(function: UserFunction) -> list[str]:
     """A fingerprint misses the arrays that are held inside `jax.jit`, such as a table to interpolate."""
     with jax.enable_x64():
-        traced = jax.make_jaxpr(lambda x: function(x))(np.float64(1))
+        traced = jax.make_jaxpr(lambda x: function(*[x] * function.code.arity))(np.float64(1))
     data = b"".join(map(_bytes, _constants(traced)))
     return [f"digest {hashlib.sha256(data).hexdigest()[:16]}"] if data else []
 
@@ -67,16 +68,22 @@ def identify(spec: Spec) -> dict[str, Any]:
     task, options = spec.task, [variant.options for variant in spec.variants]
     identity = {"scheme": describe_sweep(spec)["scheme"]}
     identity |= {name: _values(axis) for name, axis in (spec.numbers | spec.labels).items()}
+    if identity["code"] == "normal":  # optional in format version 1
+        del identity["code"]
     if task.optimise:
         identity[str(task.scheme.parameter)] = "optimal"
     laws = {id(option.fading.data): option.fading for option in options}.values()
     densities, policies = functions_in(list(laws)), functions_in([option.power for option in options])
+    codes = [option.code for option in options]
+    errors = functions_in(codes)
     found = {
+        "code table": [f"digest {code.digest}" for code in codes if isinstance(code, CodeTable)],
+        "code function": [f"fingerprint {function.fingerprint}" for function in errors],
         "gradient": sorted(task.gradient),
         "trace": [digest for law in laws for digest in _trace(law)],
         "fading density": [f"fingerprint {function.fingerprint}" for function in densities],
         "power function": [f"fingerprint {function.fingerprint}" for function in policies],
-        _TABLES: [digest for function in densities + policies for digest in _tables(function)],
+        _TABLES: [digest for function in densities + policies + errors for digest in _tables(function)],
     }
     identity |= {name: ", ".join(dict.fromkeys(texts)) for name, texts in found.items() if texts}
     return identity | {"dtype": spec.dtype.name}

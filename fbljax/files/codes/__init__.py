@@ -1,0 +1,1 @@
+"""Reading the error curves of real codes."""

@@ -1,0 +1,1 @@
+"""Codes: how the rate, the error probability and the received SNR are tied together."""
