@@ -208,6 +208,7 @@ FORMS = {
         {},
     ),
     "aff3ct": (lines(AFF3CT_ROW, AFF3CT, "# End of the simulation."), {}),
+    "coloured": (lines(f"\x1b[1m{AFF3CT_ROW}\x1b[0m", AFF3CT.replace("FER |", "\x1b[34mFER\x1b[0m |")), {}),
     "aff3ct by real symbol": (lines(AFF3CT_ROW, AFF3CT.replace("Eb/N0", "other")), {}),
     "bare": (lines("{es} {p}"), SAID),
     "bare with a title": (lines("{es},{p}", "Run 7 of 2024"), SAID),

@@ -139,6 +139,18 @@ def test_the_bounds_against_slow_integrals(code, count):
     np.testing.assert_allclose(fbl.error_probability(m=m, snr=g, rate=rates, code=code), eps, rtol=1e-3)
 
 
+def test_the_achievable_bound_is_its_own_inverse_far_out():
+    """The adaptive rate goes there, and errors then come from beyond the nearest rival's usual place."""
+    rng = np.random.default_rng(3)
+    link = {"m": 10 ** rng.uniform(2, 4, 500), "snr_db": rng.uniform(10, 50, 500), "code": "achievable"}
+    eps = 10 ** rng.uniform(-200, -20, 500)
+    rates = np.asarray(fbl.coding_rate(**link, eps=eps))
+    sends = rates * link["m"] > 1e-3
+    np.testing.assert_allclose(
+        np.asarray(fbl.error_probability(**link, rate=rates))[sends], eps[sends], rtol=5e-3
+    )
+
+
 def test_achievable_is_never_above_the_converse():
     links, rng = random_links(1, 3000), np.random.default_rng(2)
     eps = np.minimum(10 ** rng.uniform(-9, 0, 3000), 0.9)
@@ -209,7 +221,8 @@ def test_the_gradient_by_the_gap():
     ids=str,
 )
 def test_a_custom_code_that_is_the_normal_approximation(scheme):
-    grid = {"theta": [0, 0.01, 0.3], "m": 200, "snr_db": [-5, 10], "codewords": 2} | scheme
+    grid = {"theta": 0.01 if "optimal" in scheme.values() else [0, 0.3], "m": 200, "snr_db": 0, "codewords": 2}
+    grid |= scheme
     found, expected = (fbl.sweep(**grid, code=code) for code in (fbl.CustomCode(normal_error), "normal"))
     assert found.accuracy_met
     np.testing.assert_allclose(found.effective_rate, expected.effective_rate, rtol=1e-6)

@@ -71,6 +71,11 @@ KERNELS = {
     "product, delay target": {"theta": None, "delay": range(5, 50), "violation": 1e-3},
     "power function": {"ideal": True, "power": jnp.tanh, "fading": fbl.NoFading()},
     "delay target": {"theta": None, "delay": 5, "violation": 1e-3, "fading": fbl.NoFading()},
+    "product, memory": {"eps": 0.01, "fading": fbl.Rayleigh(correlation=0.8)},
+    "a finite chain": {"rate": 1, "fading": fbl.MarkovFading([1, 2], [[0.5, 0.5], [0.1, 0.9]])},
+    "packets": {"theta": None, "delay": 5, "arrival_rate": 1, "eps": 0.01, "traffic": fbl.Poisson(bits=64)},
+    "product, achievable": {"eps": 0.01, "code": "achievable", "dtype": "float64"},
+    "product, a table": {"eps": "adaptive", "code": "bch:15", "dtype": "float64"},
 }
 
 
@@ -110,7 +115,7 @@ def test_kernels_lower_for_cuda_without_callbacks_and_with_full_precision(name, 
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", module)
     assert products or not name.startswith("product")
     assert [line for line in products if line.count("HIGHEST") != 2] == []
-    assert ("xf64>" in module) == (name == "product")
+    assert ("xf64>" in module) == (name == "product" or "code" in KERNELS.get(name, {}))
 
 
 def test_the_core_lowers_for_cuda_with_its_gradient():

@@ -106,8 +106,9 @@ def _least(floor: Array, peak: Array) -> Array | None:
 def error_scale(gentle: Array, value: Array, service: Service) -> Array:
     """The error in a table's value that would move R_E by |R_E| + 0.001, which is the form of the promise."""
     size, a = xp.freeze((xp.abs(value), service.a))
-    steep = size * (xp.abs(xp.log(size)) + 1e-3 * a)
-    return steep if xp.known(gentle) is False else xp.where(gentle, size + 1e-3, steep)
+    small = xp.freeze(service.code.small_rate(service.m))
+    steep = size * (xp.abs(xp.log(size)) + small * a)
+    return steep if xp.known(gentle) is False else xp.where(gentle, size + small, steep)
 
 
 def _outcomes(backoff: Array) -> Array:

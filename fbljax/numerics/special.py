@@ -64,13 +64,12 @@ def log_odds(x: Array) -> Array:
     return above - below
 
 
-@traced_once
-def from_log_odds(odds: Array) -> Array:
-    """The inverse of `log_odds`."""
+def from_log_odds(odds: Array, steps: int = 3) -> Array:
+    """The inverse of `log_odds`. One step gives three digits."""
     odds = xp.clip(odds, -1e11, 1e11)
 
     def step(_: int, x: Array) -> Array:
         above, below = log_tails(x)
         return x + (above - below - odds) * xp.exp(above + below + x * x / 2 + LOG_SQRT_2PI)
 
-    return xp.repeat_loop(3, step, -odds / xp.sqrt(xp.sqrt(6.48 + 0.27 * odds * odds)))
+    return xp.repeat_loop(steps, step, -odds / xp.sqrt(xp.sqrt(6.48 + 0.25 * odds * odds)))

@@ -239,3 +239,23 @@ def interpolate(x: Array, xs: Array, ys: Array, first: Array, count: int) -> Arr
         place, left = place + half * (xp.pick(xp.freeze(xs), place + half) <= x), left - half
     x0, x1, y0, y1 = (xp.pick(y, place + i)[0] for y in (xs, ys) for i in (0, 1))
     return y0 + (x - x0) * ((y1 - y0) / (x1 - x0))
+
+
+def sparingly(f: Callable[[Array], Array], x: Array, others: tuple[int, ...], density: float) -> Array:
+    """f(x), for a dear and smooth `f` whose other arguments have this shape.
+
+    Where x has many values along axes of its own, NumPy takes only `density` Chebyshev points a unit.
+    """
+    shape = np.broadcast_shapes(np.shape(x), others)
+    if not xp.eager or math.prod(shape) < max(np.size(x) * math.prod(others), 1000):
+        return f(x)
+    middle, half = (x.max() + x.min()) / 2, (x.max() - x.min()) / 2
+    if not 0 < half < (0.7 * x.size - 5) / (2 * density):
+        return f(x)
+    orders = np.arange(5 + round(2 * density * float(half)))
+    angles = np.pi * (orders + 0.5) / orders.size
+    cosines = np.cos(np.outer(orders, angles)) * np.where(orders, 2, 1)[:, None] / orders.size
+    series = transform(cosines, f(middle + half * along(np.cos(angles), len(shape))))
+    return contract(
+        series, xp.cos(along(orders, len(shape)) * xp.arccos(xp.clip((x - middle) / half, -1, 1)))
+    )

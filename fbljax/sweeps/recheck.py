@@ -106,9 +106,9 @@ def _tolerance(plan: Plan, options: Options, values: Arrays, size: np.ndarray) -
         1e-8 if plan.spec.task.main in ("effective_rate", "arrival_rate") and "bits" not in values else 1e-6
     )
     best = 1e-6 if isinstance(options.fading, Empirical) or options.slowest else best
-    return np.maximum(
-        np.where(np.all(ranges, axis=0), best * size, 1e-5 * size - 9e-9), options.code.accuracy * size
-    )
+    tolerance = np.where(np.all(ranges, axis=0), best * size, 1e-5 * size - 9e-9)
+    spare = options.code.spare_bits / values["m"] * plan.spec.task.main.endswith("rate")
+    return np.maximum(tolerance, np.maximum(options.code.accuracy * size, spare))
 
 
 def _compared(main: str, got: np.ndarray, exact: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

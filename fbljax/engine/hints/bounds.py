@@ -21,7 +21,7 @@ class _BoundAtError(AtError):
         return xp.zeros_like(self.service.a)
 
     def step(self) -> float:
-        return 0.28 if isinstance(self.service.code, Converse) else 0.2  # by trial
+        return 0.25  # by trial
 
     def flat_below(self) -> Array:
         return AtBest(self.service).flat_below()
@@ -31,6 +31,18 @@ class _BoundAtError(AtError):
         service, log_error = self.service, log_q(self.service.setting)
         bits = xp.minimum((depth - log_error + xp.log(service.m / service.length)) / service.theta, 1e300)
         return log_expm1(xp.minimum((bits * LN2 - log_error + 1) / service.length, 700)) + LN2
+
+
+class _AchievableAtError(_BoundAtError):
+    def breaks(self) -> list[Array]:
+        """About where two codewords have this error. The bend there is sharp, though no kink."""
+        service = xp.freeze(self.service)
+        return [log_expm1((xp.maximum(service.setting, 0) ** 2 + 1) / (2 * service.length)) + LN2]
+
+    def terrain(self, x: Reception) -> Terrain:
+        """A large backoff is dear to integrate. Under a smooth law, an eps far below Ψ² gains nothing."""
+        terrain, most = super().terrain(x), 4 * xp.arcsinh((4 + xp.sqrt(4 * x.depth)) / 4)
+        return terrain._replace(high=xp.where(x.width > 0, xp.minimum(terrain.high, most), terrain.high))
 
 
 class _RoughAtError(Hints):
@@ -53,8 +65,9 @@ class _RoughAtRate(Hints):
 
 
 KNOWN: dict[tuple[type, type], type[Hints]] = {
-    (scheme, code): hints
-    for scheme, hints in {VariableRate: _BoundAtError, FixedRate: AtRate, Adaptive: AtBest}.items()
-    for code in (Converse, Achievable)
+    (VariableRate, Converse): _BoundAtError,
+    (VariableRate, Achievable): _AchievableAtError,
+    **{(FixedRate, code): AtRate for code in (Converse, Achievable)},
+    **{(Adaptive, code): AtBest for code in (Converse, Achievable)},
 }
 ANY_CODE: dict[type, type[Hints]] = {VariableRate: _RoughAtError, FixedRate: _RoughAtRate}

@@ -203,7 +203,9 @@ def solve_over_grid(link: Link, exponent: Array, unknown: Unknown, optimise: boo
     if sketched := link.power.sketches(link):
         tolerance, place_tolerance = 1e-3, NEARBY
     a = xp.freeze(unknown.at(link, s).service.a)
-    trusted = unknown.step * place.error < tolerance * (1 + 1e-3 * a / xp.freeze(exponent))
+    trusted = unknown.step * place.error < tolerance * (
+        1 + link.service.code.small_rate(frozen.service.m) * a / xp.freeze(exponent)
+    )
     if optimise:
         settings, error = place.read(settings)
         trusted &= error < place_tolerance * xp.minimum(xp.abs(settings) + 1e-3, 1)

@@ -13,6 +13,7 @@ from fbljax.files.traces.lines import Row, is_number, is_word, rows_of
 
 _SNRS = {"ebn0", "esn0", "snr"}
 _ERRORS = {"bler", "ber", "error", "block_errors", "bit_errors", "errors"}
+_COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")  # in what was copied from a terminal
 _PHRASE = re.compile(r"(?i)(?:(?:num|bit|block|frame|packet|code|info) )*\S+(?: ?[\[(][^\])]*[\])]| dB\b)?")
 
 
@@ -90,7 +91,7 @@ def _require_rows(lines: list[str], names: list[str], body: list[Row], last: int
 
 def read_text(path: Path) -> Found:
     with open_text(path, code_pages=True) as file:
-        lines = [line.rstrip("\r\n") for line in file]
+        lines = [_COLOUR.sub("", line).rstrip("\r\n") for line in file]
     tables = {separator: _table(lines, separator) for separator in (*SEPARATORS, SPACES)}
     names, start, body = max(
         tables.values(), key=lambda table: (bool(table[0]), sum(map(_is_data, table[2])))

@@ -50,6 +50,7 @@ class Code:
     """A subclass is a pytree that states `rate`, `backoff` and `best`."""
 
     accuracy: ClassVar[float] = 0.0  # of means over the fading, if less than the normal approximation's
+    spare_bits: ClassVar[float] = 0.0  # or the error in a codeword's bits, if that allows more
     meets_error: ClassVar[bool] = True  # False if `at_error` can have less error than was asked for
     may_be_negative: ClassVar[bool] = False
     needs_float64: ClassVar[bool] = True
@@ -68,6 +69,10 @@ class Code:
     def with_parameters(self, values: dict[str, Any]) -> Self:
         """With its own among these."""
         return self
+
+    def small_rate(self, m: Any) -> Any:
+        """Errors count relative to the effective rate plus this."""
+        return 1e-3 + self.spare_bits / (self.accuracy * m) if self.spare_bits else 1e-3
 
     def rate(self, snr: Snr, length: Array, backoff: Array) -> Array:
         raise NotImplementedError

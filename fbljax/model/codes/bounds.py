@@ -4,6 +4,7 @@ Their distribution functions are Φ(w + ln(u/w)/w), from a saddle point, which i
 rates tend to that of guessing. `rivals` is ln(M − 1) throughout.
 """
 
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -15,12 +16,13 @@ from fbljax.model.codes.base import SUREST, Code, Snr, imbalance
 from fbljax.model.codes.normal import Normal
 from fbljax.numerics.arrays import along, in_blocks, shape_of, traced_once, xp
 from fbljax.numerics.elementary import LN2, LOG_SQRT_2PI, polynomial
-from fbljax.numerics.quadrature import Scaled, gauss_legendre, weighted_sum
+from fbljax.numerics.quadrature import NOTHING, Scaled, gauss_legendre, weighted_sum
 from fbljax.numerics.roots import Search, as_root_of, climb_to_root
 from fbljax.numerics.special import from_log_odds, log1p_ratio, log_expm1, log_odds, log_q, log_tails
+from fbljax.numerics.tables import sparingly
 
 _FAINTEST, _FEWEST_RIVALS = 1e-40, -600.0
-_BLOCK = 1200
+_BLOCK = 2500
 _DIFFERENCE = 0.02  # in the backoff
 
 
@@ -66,7 +68,7 @@ def _saddle(n: Array, centrality: Array, score: Array) -> Array:
 
 
 class _Bound(Code):
-    accuracy: ClassVar[float] = 1e-4
+    spare_bits: ClassVar[float] = 0.02
 
     def __str__(self) -> str:
         return type(self).__name__.lower()
@@ -120,6 +122,7 @@ class Converse(_Bound):
     The saddle points of the two differ by the factor 1 + g.
     """
 
+    accuracy: ClassVar[float] = 1e-4
     cost = 8
 
     def _rivals(self, g: Array, n: Array, backoff: Array) -> Array:
@@ -153,15 +156,12 @@ def _window(g: Array, n: Array, rivals: Array) -> tuple[Array, Array]:
     """
     # Hardly ever is the nearest rival below this: there Φ^M = exp(−16).
     log_mean = np.log(16) - Snr.from_log(rivals).nats
-    usual = from_log_odds(log_mean + xp.log(xp.exprel(xp.exp(log_mean))))
+    usual = from_log_odds(log_mean + xp.log(xp.exprel(xp.exp(log_mean))), 1)
     y = xp.log(0.5 + g / 4 + xp.sqrt(1 + g * g / 4) / 2)
-    critical, variance = xp.sqrt((n - 1) * y), 1 / (2 + 4 * y)
-
-    def above(x: Array) -> Array:
-        return (x + xp.sqrt(x * x + variance)) / 2
-
-    high = critical + xp.sqrt(above(usual - critical) ** 2 + 16 * variance)
-    return usual + above(critical - 8 * xp.sqrt(variance) - usual) - variance / 20, xp.sqrt(high * high + 22)
+    critical, width = xp.sqrt((n - 1) * y), 1 / xp.sqrt(2 + 4 * y)
+    beyond = (usual - critical) / width
+    high = critical + width * xp.sqrt(Snr.from_log(beyond).nats ** 2 + 16)
+    return usual + width * Snr.from_log(-beyond - 8).nats, xp.sqrt(high * high + 22)
 
 
 def _random_coding(g: Array, n: Array, rivals: Array, count: int) -> tuple[Array, Array]:
@@ -176,8 +176,12 @@ def _random_coding(g: Array, n: Array, rivals: Array, count: int) -> tuple[Array
     density = rivals - a * a / 2 - LOG_SQRT_2PI + xp.exp(log_miss) + xp.log(widths + (t == 0))
     weights = all_below + xp.where(t == 0, 0, density)
     success, error = log_tails(z)
-    error = xp.where(t == 0, error - 30, error)
+    error = xp.where(t == 0, NOTHING, error)
     success, error = (weighted_sum(Scaled(weights + part, 1.0)).log() for part in (success, error))
+    # Where errors are rare the nodes follow them, and no longer resolve the successes.
+    rarity = xp.maximum(1 - 2 * xp.exp(error), 0) ** 4
+    lost = rarity * (1 - xp.exp(error) - xp.exp(success))
+    success = xp.where(rarity > 0, xp.log(xp.where(rarity > 0, xp.exp(success) + lost, 1)), success)
     weights, z, log_miss = xp.freeze((weights, z, log_miss))
     slopes = (z[2:] - z[:-2]) / (log_miss[:-2] - log_miss[2:])
     density = weighted_sum(Scaled((weights - z * z / 2)[1:-1] - LOG_SQRT_2PI, slopes)).log()
@@ -202,7 +206,7 @@ def _achievable_rivals(g: Array, n: Array, backoff: Array) -> Array:
         return xp.minimum(rivals - (value - goal) / slope, most)
 
     def rough_step(state: tuple) -> tuple:
-        rivals = step(11, state[0])
+        rivals = step(12, state[0])
         return (
             rivals,
             (state[2] == 0) | ((xp.abs(rivals - state[0]) > 1) & (state[0] > -700)).any(),
@@ -221,10 +225,11 @@ class Achievable(_Bound):
     T is a non-central t(n − 1, sqrt(n·g)), and p the tail of the central t(n − 1).
     """
 
+    accuracy: ClassVar[float] = 1e-3
     cost, nodes = 100, 28
 
     def _rivals(self, g: Array, n: Array, backoff: Array) -> Array:
-        return in_blocks(_BLOCK, _achievable_rivals, g, n, backoff)
+        return sparingly(partial(in_blocks, _BLOCK, _achievable_rivals, g, n), backoff, shape_of(g, n), 1.5)
 
     def _backoff(self, g: Array, n: Array, rivals: Array) -> Array:
         return from_log_odds(in_blocks(_BLOCK, _excess_odds, g, n, 0 * n, rivals))
