@@ -1,11 +1,13 @@
 """The flags for fading laws, traces and power control."""
 
+import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
 from test_cli import POINT, assert_refused, instead_of_sweep, run  # noqa: F401
 from test_files import assert_same, handmade
+from test_trace_logs import LOGS
 from test_trace_text import CLEAN
 
 import fbljax as fbl
@@ -62,6 +64,28 @@ def test_received_power_needs_an_snr(run, seen):
     assert (status, seen["snr_db"], "warning" in err) == (0, 10, False)
 
 
+def test_gains_without_noise_need_an_snr(run, seen):
+    line = f"--trace {shlex.quote(str(LOGS / 'h_pathgain.npy'))}"
+    assert_refused(run(f"{NO_SNR} {line}"), "-120.1 dB is not an SNR", "--snr-db")
+    status, _, err = run(f"{POINT} {line}")
+    assert (status, seen["snr_db"], seen["fading"].gains.size, "warning" in err) == (0, 10, 200, False)
+
+
+@pytest.mark.parametrize(
+    ("flags", "report"),
+    [
+        ("--missing -125,0 --where ue=1", "1 samples, 2 skipped, mean SNR 10.000000"),
+        ("--missing -125 --missing 0 --where ue=1,2", "2 samples, 2 skipped"),
+        ("--missing none --where ue=1 --where ue=3", "4 samples, 0 skipped"),
+        ("--where ue=2,3 --where 'site=Hill, East'", "1 samples, 0 skipped, mean SNR 20.000000"),
+    ],
+)
+def test_flags_name_codes_and_select_rows(run, seen, flags, report):
+    Path("t.csv").write_text('ue,site,snr_db\n1,A,10\n2,"Hill, East",20\n1,A,-125\n1,A,0\n3,A,7\n')
+    status, _, err = run(f"{NO_SNR} --trace t.csv {flags}")
+    assert (status, report in err) == (0, True), err
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
@@ -72,6 +96,15 @@ def test_received_power_needs_an_snr(run, seen):
         ("--fading lognormal --sigma-db 8 --branches 2", ["--branches", "lognormal"]),
         ("--power most", ["'most'", "tang-zhang"]),
         ("--unit db", ["--unit", "--trace"]),
+        ("--missing 0", ["--missing", "--trace"]),
+        ("--where rnti=1", ["--where", "--trace"]),
+        ("--member a.csv", ["--member", "--trace"]),
+        ("--trace t.csv --where rnti", ["--where 'rnti'", "NAME=VALUE"]),
+        ("--trace t.csv --where 'time>=3'", ["NAME=VALUE"]),
+        ("--trace t.csv --where a=1,b=2", ["once for each"]),
+        ("--trace t.csv --where rnti=1", ["no column named 'rnti'", "--where", "'time'"]),
+        ("--trace t.csv --missing 0,", ["--missing", "empty"]),
+        ("--trace t.csv --member a.csv", ["not an archive"]),
         ("--trace t.csv --fading rayleigh", ["--fading", "--trace"]),
         ("--trace t.csv --branches 2", ["--branches", "--trace"]),
         ("--trace t.csv --snr 1", ["--snr-db and --snr"]),

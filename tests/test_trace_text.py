@@ -1,17 +1,28 @@
 """Text traces as people save them give the clean result, or a message that names the cause."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fbljax.files import delimited
-from fbljax.files.traces.reading import read_powers
+from fbljax.files.traces.query import make_query
+from fbljax.files.traces.reading import read_log
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 DB = [12.5, 7.0, -3.25, 15.0, 9.75, 0.0, 21.5, 4.25]
 POWERS = 10 ** (np.array(DB) / 10)
+
+
+def read_powers(path, column=None, unit=None, **options):
+    """The samples and the count of missing ones, without the cost of a law."""
+    log = read_log(path, make_query(column, unit, **options))
+    for doubt in filter(None, [log.no_snr, *log.doubts]):
+        warnings.warn(doubt, stacklevel=2)
+    return log.powers, log.skipped
 
 
 def lines(pattern, values=DB):
@@ -25,9 +36,9 @@ CLEAN = "time,snr_db\n" + lines("{n},{v}")
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("traces") / "trace.csv"
 
-    def read(content, column=None, unit=None):
+    def read(content, column=None, unit=None, **options):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_powers(path, column, unit)
+        return read_powers(path, column, unit, **options)
 
     return read
 
@@ -153,7 +164,7 @@ def test_header_says_whether_a_comma_separates(read):
         ("1,5, 2,25, 3,5", None, "db", "semicolons"),
         ("t;snr_db\n0;1,5\n1;2.5\n", None, None, "'1,5' on line 2 and '2.5' on line 3"),
         ("t;snr_lin\n0;950\n1;1,250\n", None, None, "line 3: .*thousands"),
-        ("1.5 " * 30 + "\n" + "2.5 " * 30, 1, "db", "transpose"),
+        ("1.5 " * 30 + "\n" + "2.5 " * 30, None, "db", "each row is a series"),
     ],
 )
 def test_doubtful_file_is_refused(read, content, column, unit, message):
@@ -187,8 +198,7 @@ def test_any_dialect_reads_back(read, values, separator, mark, quote, end, title
     expected = [10 ** (value / 10) for value in values if value is not None]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(delimited, "_CHARACTERS_AT_ONCE", block)
-        patch.setattr("fbljax.files.traces.reading._dependence", lambda *arguments: "")
-        powers, skipped = read(text.encode(encoding))
+        powers, skipped = read(text.encode(encoding), missing=[])
     assert (powers.tolist(), skipped) == (pytest.approx(expected), values.count(None))
 
 

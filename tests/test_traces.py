@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.signal
-from test_trace_text import CLEAN, DB, POWERS
+from test_trace_text import CLEAN, DB, POWERS, read_powers
 
 import fbljax as fbl
-from fbljax.files.traces.reading import read_powers
+from fbljax.files.traces.query import make_query
+from fbljax.files.traces.reading import dependence, read_log
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -45,6 +46,8 @@ def test_trace_is_a_law_and_its_mean_snr(saved):
         (np.array(DB, ">f4"), None, "db"),
         (H[None], None, None),
         (np.asfortranarray(MATRIX), 2, "db"),
+        (MATRIX.T, "row 2", "db"),
+        ({"data": MATRIX.T, "other": DB}, "data:row2", "db"),
         (np.rec.fromarrays(MATRIX.T, names="t,snr_db"), None, None),
         ({"x": POWERS, "fs": 1e6, "note": "text"}, None, "linear"),
         ({"t": np.arange(8), "SINRdB": DB}, None, None),
@@ -65,7 +68,9 @@ def test_arrays_give_the_clean_samples(saved, content, column, unit):
         (np.array(["1", "2"]), None, "type <U1"),
         (np.zeros(0), None, "shape"),
         (np.ones((2, 2, 2)), 1, "shape"),
-        (np.ones((2, 100)), 1, "transpose"),
+        (np.ones((2, 100)), 3, "each row is a series.*no row 3"),
+        (np.ones((2, 100)), None, "each row is a series.*--column"),
+        (MATRIX, "row 9", "no row 9"),
         (MATRIX, None, "--column"),
         (np.array([1, np.nan, -2]), None, "sample 3: -2 is negative"),
         ({"a": DB, "b": DB}, None, "1 'a', 2 'b'"),
@@ -81,7 +86,7 @@ def test_doubtful_arrays_are_refused(saved, content, column, message):
 def test_mat_files_of_other_kinds(saved):
     path = saved({"x": np.arange(100.0)})
     whole = path.read_bytes()
-    for content, message in [(whole[:-50], "damaged"), (whole[:124] + b"\0\2IM", "7.3.*-v7")]:
+    for content, message in [(whole[:-50], "damaged"), (whole[:124] + b"\0\2IM", "damaged.*7.3")]:
         path.write_bytes(content)
         with pytest.raises(ValueError, match=message):
             read_powers(path, None, "db")
@@ -103,8 +108,8 @@ def test_independent_samples_raise_no_alarm(saved):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for size in [1, 2, 3, 8, 8, 20, 50, 1000] * 20:
-            read_powers(saved(rng.lognormal(0, 3, size)), None, "linear")
-        read_powers(saved(np.ones(100)), None, "linear")
+            log = read_log(saved(rng.lognormal(0, 3, size)), make_query(unit="linear"))
+            assert (log.doubts, log.no_snr, dependence(log, memory=False)) == ([], "", "")
     assert caught == []
 
 

@@ -1,7 +1,6 @@
 """Turn the flags for fading, traces and power control into the library's arguments."""
 
 import warnings
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +13,8 @@ from fbljax.cli.memory import CORRELATION_FLAGS, parse_correlation, parse_sampli
 from fbljax.cli.options import ChannelFlags
 from fbljax.cli.running import require_devices
 from fbljax.cli.terminal import opening, progress, say
+from fbljax.cli.trace.flags import parse_reading, require_not_trace
 from fbljax.cli.units import Reader
-from fbljax.files.paths import expanded
 
 # Each law's class, the parameters of which it needs exactly one, and whether it takes branches.
 _LAWS = {
@@ -45,9 +44,7 @@ class Channel:
         return self.parameters | {"power": np.array(self.power)}
 
     def require_not_trace(self, out: str) -> None:
-        with suppress(OSError):  # one of them does not exist
-            if self.flags.trace is not None and expanded(out).samefile(expanded(self.flags.trace)):
-                raise ValueError(f"--out {out!r} would overwrite the trace: choose another name")
+        require_not_trace(self.flags, "out", out)
 
     def arguments(self, *, needs_snr: bool) -> dict[str, Any]:
         """`fading` and `power`. If the command `needs_snr` from the trace, also its mean as `snr_db`."""
@@ -62,8 +59,7 @@ class Channel:
             try:
                 trace = fbljax.read_trace(
                     path,
-                    column=self.flags.column,
-                    unit=self.flags.unit,
+                    **parse_reading(self.flags),
                     memory=self.flags.memory,
                     samples_per_block=self.sampling[0],
                 )
@@ -87,9 +83,10 @@ def parse_channel(flags: ChannelFlags, units: Reader) -> Channel:
             )
         if others := ["fading"] * (flags.fading is not None) + given:
             raise ValueError(f"{flag(others[0])} has no meaning with --trace: the trace is the fading law")
+        parse_reading(flags)
         return Channel(flags, "", {}, power, sampling=parse_sampling(flags, units))
-    for name in ("column", "unit", "memory", "sample_time"):
-        if getattr(flags, name) not in (None, False):
+    for name in ("column", "unit", "missing", "where", "member", "memory", "sample_time"):
+        if getattr(flags, name) not in (None, False, [], ()):
             raise ValueError(f"{flag(name)} describes a trace: give --trace FILE too")
 
     law = "rayleigh" if flags.fading is None else flags.fading.strip().lower()

@@ -22,6 +22,7 @@ from fbljax.cli.interrupts import dependable_interrupts
 from fbljax.cli.repeats import Command
 from fbljax.cli.simulate import command as simulate
 from fbljax.cli.terminal import WriteFailure, say
+from fbljax.cli.trace import command as trace
 from fbljax.engine.running.cache import keep_in
 from fbljax.sweeps.extras import MissingExtra
 
@@ -32,6 +33,7 @@ Examples:
   fbljax sweep --theta 0.01 --m 200 --snr-db -10:2:30 --eps optimal --out r.nc
   fbljax plot r.nc
   fbljax design --m 200 --snr-db 10 --bandwidth 1MHz --delay 1ms --violation 1e-5
+  fbljax trace drive.csv --plot drive.png
   fbljax sweep --help
 """
 
@@ -43,6 +45,7 @@ app = typer.Typer(
 app.command(cls=Command, epilog=sweep.EPILOG)(sweep.sweep)
 app.command(cls=Command, epilog=design.EPILOG)(design.design)
 app.command(cls=Command, epilog=simulate.EPILOG)(simulate.simulate)
+app.command(cls=Command, epilog=trace.EPILOG)(trace.trace)
 app.command(cls=Command, epilog=plot.EPILOG)(plot.plot)
 
 

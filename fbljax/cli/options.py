@@ -79,6 +79,34 @@ Plot = Annotated[
 ]
 
 
+Column = Annotated[
+    str | None, _flag("--column", "The trace's column, key or variable, by name or by number from 1.", "NAME")
+]
+Unit = Annotated[str | None, _flag("--unit", "The trace's unit: db, linear (power) or amplitude.", "UNIT")]
+Missing = Annotated[
+    list[str] | None,
+    _flag("--missing", "What the trace has for no reading, such as 0 or -125,128; or none.", "CODES"),
+]
+Where = Annotated[
+    list[str] | None,
+    _flag(
+        "--where", "Keep only the trace's rows with this value, as in rnti=1. May be repeated.", "NAME=VALUE"
+    ),
+]
+Member = Annotated[
+    str | None, _flag("--member", "The trace's file in an archive, or its sheet in a workbook.", "NAME")
+]
+Memory = Annotated[
+    bool, typer.Option("--memory", help="Fit a Markov chain to the trace, so that its fades last.")
+]
+SampleTime = Annotated[
+    str | None, _flag("--sample-time", "With --memory, the time between samples; by default a block.", "TIME")
+]
+Power = Annotated[
+    str, _flag("--power", "Power policy: constant (the default), tang-zhang, optimal, or a list.", "POLICY")
+]
+
+
 @dataclass(frozen=True)
 class ChannelFlags:
     """The fading law or trace, and the power policy. A command takes them all through `with_channel`."""
@@ -110,25 +138,16 @@ class ChannelFlags:
     ] = None
     trace: Annotated[
         str | None,
-        _flag("--trace", "Measured SNR samples as text, .npy or .mat, in place of --fading.", "FILE"),
+        _flag("--trace", "A log of measured SNR samples, in place of --fading.", "FILE"),
     ] = None
-    column: Annotated[
-        str | None, _flag("--column", "The trace's column or variable, by name or by number from 1.", "NAME")
-    ] = None
-    unit: Annotated[
-        str | None, _flag("--unit", "The trace's unit: db, linear (power) or amplitude.", "UNIT")
-    ] = None
-    memory: Annotated[
-        bool, typer.Option("--memory", help="Fit a Markov chain to the trace, so that its fades last.")
-    ] = False
-    sample_time: Annotated[
-        str | None,
-        _flag("--sample-time", "With --memory, the time between samples; by default a block.", "TIME"),
-    ] = None
-    power: Annotated[
-        str,
-        _flag("--power", "Power policy: constant (the default), tang-zhang, optimal, or a list.", "POLICY"),
-    ] = "constant"
+    column: Column = None
+    unit: Unit = None
+    missing: Missing = None
+    where: Where = None
+    member: Member = None
+    memory: Memory = False
+    sample_time: SampleTime = None
+    power: Power = "constant"
 
 
 def with_channel(command: Callable[..., None]) -> Callable[..., None]:

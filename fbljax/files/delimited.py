@@ -87,15 +87,30 @@ def unpadded(cells: Sequence[str]) -> list[str]:
     return list(cells[: len(cells) - padding])
 
 
+def uniform_lines(text: str, comments: bool) -> str:
+    """With a line feed at the end of every line. Empty if it has quotation marks, or any `comments`."""
+    if '"' in text or _END in text:
+        return ""
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text if text.endswith("\n") else text + "\n"
+    suspect = comments and any(sign[0] in text and sign in text for sign in _COMMENT_SIGNS)
+    return "" if suspect and any(map(COMMENT.match, text.split("\n"))) else text
+
+
 @dataclass
 class Table:
-    """The rows of `file`, of which `line` lines have been read, each with as many cells as `header`."""
+    """The rows of `file`, of which `line` lines have been read, each with as many cells as `header`.
+
+    A row with more cells or fewer is cut or padded if `is_plain` accepts it, and is otherwise refused.
+    """
 
     file: TextIO
     separator: str
     header: list[str]
     line: int
     comments: bool = False
+    is_plain: Callable[[list[str]], bool] = lambda row: False
 
     def blocks(self) -> Iterator[Block]:
         """Line numbers and columns of cells, some rows at a time.
@@ -110,13 +125,7 @@ class Table:
 
     def _regular(self, text: str) -> Block | None:
         """Split all rows in one go, unless some need the care of `_row_by_row`."""
-        if '"' in text or _END in text:
-            return None
-        if "\r" in text:
-            text = text.replace("\r\n", "\n").replace("\r", "\n")
-        text = text.removesuffix("\n") + "\n"
-        suspect = self.comments and any(sign in text for sign in _COMMENT_SIGNS)
-        if suspect and any(map(COMMENT.match, text.split("\n"))):
+        if not (text := uniform_lines(text, self.comments)):
             return None
         separator, width, count = self.separator, len(self.header), text.count("\n")
         marked = text.replace("\n", separator + _END + separator)
@@ -125,7 +134,11 @@ class Table:
         if step <= width or len(cells) != count * step or cells[step - 1 :: step].count(_END) != count:
             return None
         columns = [cells[place::step] for place in range(step - 1)]
-        if any(map(any, columns[width:])) or (width > 1 and not all(map(str.strip, columns[0]))):
+        if width > 1 and not all(map(str.strip, columns[0])):
+            return None
+        if any(map(any, columns[width:])) and not all(
+            map(self.is_plain, map(list, zip(*columns, strict=True)))
+        ):
             return None
         self.line += count
         return range(self.line - count + 1, self.line + 1), columns[:width]
@@ -155,7 +168,7 @@ class Table:
 
     def _fitted(self, row: list[str]) -> list[str]:
         width = len(self.header)
-        if len(row) < width or len(unpadded(row)) > width:
+        if (len(row) < width or len(unpadded(row)) > width) and not self.is_plain(row):
             fix = "fill in the row, with NA for a missing value, or remove it"
             if len(row) > width:
                 fix = "remove the extra cells, or name them in the header"
@@ -166,7 +179,7 @@ class Table:
                 f"line {self.line} has {len(row)} cell{'s' * (len(row) != 1)} where the table has {width} "
                 f"({shown!r}): {fix}"
             )
-        return row[:width]
+        return row[:width] + [""] * (width - len(row))
 
 
 def find_table(file: TextIO, is_header: Callable[[list[str]], bool]) -> Table | None:

@@ -12,7 +12,7 @@ import numpy as np
 _FLAG_COLUMNS = {"clip", "log_term", "converged", "feasible", "stable"}
 _TEXT_COLUMNS = {"fading", "traffic", "power", "code", "rule"}
 _FLAGS = {"true": True, "false": False, "1": True, "0": False}
-_MISSING = {"", "-", "--", "---", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "null", "none"}
+MISSING = {"", "-", "--", "---", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "null", "none"}
 _TYPOGRAPHY = str.maketrans(dict.fromkeys("−‐‑‒–—", "-") | dict.fromkeys("\ufeff\u200b\u200e\u200f"))
 _TYPOGRAPHY |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 _NON_FINITE = {"nan": "NaN", "inf": "Inf", "-inf": "-Inf"}  # as MATLAB, R and pandas all read them
@@ -42,7 +42,7 @@ def plain(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    return plain(cell) in _MISSING
+    return plain(cell) in MISSING
 
 
 def real(cell: str) -> float:
@@ -50,7 +50,15 @@ def real(cell: str) -> float:
     text = plain(cell)
     if "_" in text:  # which Python alone allows between digits
         raise ValueError(cell)
-    return np.nan if text in _MISSING else float(text.replace(",", "."))
+    return np.nan if text in MISSING else float(text.replace(",", "."))
+
+
+def distinct(cells: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """The distinct cells in the order of their first use, and the place of each cell among them."""
+    constant = cells[0] == cells[-1] and cells.count(cells[0]) == len(cells)
+    places: defaultdict[str, int] = defaultdict(itertools.count().__next__)
+    order = np.fromiter(map(places.__getitem__, cells[:1] if constant else cells), np.intp)
+    return list(places), np.broadcast_to(order, len(cells))
 
 
 class Column:
@@ -60,6 +68,7 @@ class Column:
     """
 
     wanted = "a number"
+    row = "line"  # what a message calls the place of a cell
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -81,23 +90,21 @@ class Column:
         for mark in ".,":
             if mark in joined and mark not in self.marks:
                 rows = zip(lines, cells, strict=True)
-                if first := next((row for row in rows if mark in row[1] and not is_missing(row[1])), None):
+                marked = (row for row in rows if mark in row[1] and not self._is_missing(row[1]))
+                if first := next(marked, None):
                     self.marks[mark] = first
         return joined
 
     def _extend_by_distinct(self, cells: Sequence[str], lines: Sequence[int]) -> Iterable[str]:
         """Parse each distinct cell once, and return them."""
-        constant = cells[0] == cells[-1] and cells.count(cells[0]) == len(cells)
-        places: defaultdict[str, int] = defaultdict(itertools.count().__next__)
-        numbered = map(places.__getitem__, cells[:1] if constant else cells)
-        order, parsed = np.broadcast_to(np.fromiter(numbered, np.intp), len(cells)), []
+        (places, order), parsed = distinct(cells), []
         for cell in places:
             try:
                 parsed.append(self._parse(cell))
             except (KeyError, ValueError):
                 line = lines[cells.index(cell)]
                 raise ValueError(
-                    f"line {line}: {self.name} is {cell.strip()[:40]!r}, which is not {self.wanted}"
+                    f"{self.row} {line}: {self.name} is {cell.strip()[:40]!r}, which is not {self.wanted}"
                 ) from None
         self._blocks.append(np.array(parsed)[order])
         return places
@@ -110,6 +117,9 @@ class Column:
 
     def _parse(self, cell: str) -> Any:
         return real(cell)
+
+    def _is_missing(self, cell: str) -> bool:
+        return is_missing(cell)
 
 
 class _Texts(Column):

@@ -1,100 +1,102 @@
-"""The readings in a NumPy or MATLAB file. Nothing is ever unpickled."""
+"""The readings among named arrays, as NumPy, MATLAB and HDF5 files hold them."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from fbljax.files.results.versions import parsing
-from fbljax.files.traces.names import Choice, choose_column, column_number
-from fbljax.files.traces.values import Readings, require_size, require_upright
+from fbljax.files.traces.cells import Samples, series
+from fbljax.files.traces.names import choose_column, column_number
+from fbljax.files.traces.orientation import choose_line, row_number
+from fbljax.files.traces.query import Query
+from fbljax.files.traces.values import Readings, require_size
 
-_NOT_NUMBERS = {"cell", "char", "function", "logical", "object", "opaque", "sparse", "struct", "unknown"}
+_MOST_EXAMPLES = 100
 
 
-class _Variable(NamedTuple):
+class Variable(NamedTuple):
+    """One that is not `numeric` can only label the samples."""
+
     name: str
     shape: tuple[int, ...]
     load: Callable[[], np.ndarray]
+    numeric: bool = True
+
+    @property
+    def sizes(self) -> list[int]:
+        return [size for size in self.shape if size != 1]
 
 
-def read_npy(path: Path, column: Choice) -> Readings:
-    with parsing("numeric .npy"):
-        array = np.lib.format.open_memmap(path, mode="r")
-    if array.dtype.names:
-        return _chosen([_held(name, array[name]) for name in array.dtype.names], column)
-    return _from_matrix(_held("", array), column)
+def held(name: str, array: np.ndarray) -> Variable:
+    return Variable(name, array.shape, lambda: array, array.dtype.kind in "iufc")
 
 
-def read_mat(path: Path, column: Choice) -> Readings:
-    import scipy.io
-
-    def load(name: str) -> Any:
-        with parsing("MATLAB"), path.open("rb") as file:
-            return scipy.io.loadmat(file, variable_names=[name], simplify_cells=True)[name]
-
-    with parsing("MATLAB"), path.open("rb") as file:
-        is_hdf5 = scipy.io.matlab.matfile_version(file)[0] == 2
-    if is_hdf5:
-        raise ValueError("it is a MATLAB version 7.3 file: save it again with save(FILE, NAME, '-v7')")
-    with parsing("MATLAB (of plain arrays and structs, not tables)"), path.open("rb") as file:
-        listed = scipy.io.whosmat(file)
-    variables: list[_Variable] = []
-    for name, shape, kind in listed:
-        if kind == "struct" and math.prod(shape) == 1:
-            variables += _fields(name, load(name))
-        elif kind not in _NOT_NUMBERS and not name.startswith("__"):
-            variables.append(_Variable(name, shape, partial(load, name)))
+def read_variables(variables: Sequence[Variable], query: Query) -> Readings:
+    """The query's column is a variable, `VARIABLE:NUMBER`, or the number of a column of the only variable."""
     # Scalars beside a series are its settings, such as a carrier frequency.
     variables = [variable for variable in variables if math.prod(variable.shape) > 1]
-    if not variables:
+    numeric = [variable for variable in variables if variable.numeric]
+    if not numeric:
         raise ValueError("it holds no numeric vector or matrix: save the samples as a plain array")
-    return _chosen(variables, column)
+    return choose_among(numeric, [variable for variable in variables if not variable.numeric], query)
 
 
-def _held(name: str, array: np.ndarray) -> _Variable:
-    return _Variable(name, array.shape, lambda: array)
-
-
-def _fields(name: str, value: Any) -> Iterator[_Variable]:
-    if isinstance(value, dict):
-        for field, inner in value.items():
-            yield from _fields(f"{name}.{field}", inner)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "iufc":
-        yield _held(name, value)
-
-
-def _chosen(variables: list[_Variable], column: Choice) -> Readings:
-    """`column` is a variable, `VARIABLE:NUMBER`, or the number of a column of the only variable."""
+def choose_among(variables: Sequence[Variable], labels: Sequence[Variable], query: Query) -> Readings:
     names = [variable.name for variable in variables]
-    if len(variables) == 1 and column_number(column) is not None:
-        return _from_matrix(variables[0], column)
-    name, _, number = str(column).rpartition(":")
-    if name and column_number(number) is not None:
-        return _from_matrix(variables[choose_column(names, name)], number)
-    return _from_matrix(variables[choose_column(names, column)], None, among_several=len(variables) > 1)
+    query.offer(names, [" x ".join(f"{size:,}" for size in x.sizes) + " values" for x in variables])
+
+    def is_line(text: object) -> bool:
+        return column_number(str(text)) is not None or row_number(str(text)) is not None
+
+    name, _, line = str(query.column).rpartition(":")
+    if len(variables) == 1 and is_line(query.column):
+        chosen = variables[0]
+    elif name and is_line(line):
+        chosen, query = variables[choose_column(names, name)], replace(query, column=line)
+    else:
+        chosen, query = variables[choose_column(names, query.column)], replace(query, column=None)
+        if len(chosen.sizes) == 2 and len(variables) > 1:
+            example = f"{chosen.name[:60]}:{min(chosen.sizes)}"
+            raise ValueError(
+                f"{chosen.name[:60]!r} has {chosen.sizes[1]} columns: give column (--column) with a number, "
+                f"as {example!r}"
+            )
+    return read_matrix(chosen, query, [x for x in (*variables, *labels) if x is not chosen])
 
 
-def _from_matrix(variable: _Variable, column: Choice, among_several: bool = False) -> Readings:
+def read_matrix(variable: Variable, query: Query, others: Sequence[Variable] = ()) -> Readings:
+    """Those of the `others` that are as long as the series stand beside it as columns."""
     title = repr(variable.name[:60]) if variable.name else "it"
-    rows, columns, *more = [size for size in variable.shape if size != 1] + [1, 1]
+    rows, columns, *more = [*variable.sizes, 1, 1]
     if math.prod(more) != 1 or not rows * columns:
         raise ValueError(f"{title} has shape {variable.shape}: save the samples as a vector or a matrix")
     require_size(rows)
     require_size(rows * columns // 5, "rows of five values")
-    require_upright(rows, columns)
-    if columns > 1 and among_several:
-        example = f"{variable.name[:60]}:{columns}"
-        raise ValueError(
-            f"{title} has {columns} columns: give column (--column) with a number, as {example!r}"
-        )
     array = np.asarray(variable.load())
     if array.dtype.kind not in "iufc":
         raise ValueError(f"{title} holds values of type {array.dtype}: save the samples as numbers")
     array = array.reshape(rows, columns)
-    place = choose_column([""] * columns, column, [f"{value:.6g}" for value in array[0].tolist()])
-    values = array[:, place].astype(complex if array.dtype.kind == "c" else float)
-    return Readings(variable.name, values, lambda index: f"sample {index + 1}")
+    if columns > 1:
+        row, note = choose_line(rows, columns, query.column)
+    else:
+        row, note = None, ""
+        query = replace(query, column=row_number(query.column) or query.column)
+    if row is not None:
+        array, query = array.T, replace(query, column=row + 1)
+    (count, width), examples = array.shape, [f"{x:.6g}" for x in array[0, :_MOST_EXAMPLES].tolist()]
+    if (width > 1 and not others) or not query.offered:
+        query.offer([""] * width, examples)
+    place = choose_column([""] * width, query.column, examples + [""] * width)
+    beside = [other for other in others if other.sizes == [count]]
+    if not beside and not query.where:
+        return series(query, variable.name, array[:, place], "sample")._replace(notes=(note,))
+
+    def column(at: int) -> np.ndarray:
+        return array[:, at] if at < width else np.asarray(beside[at - width].load()).reshape(count)
+
+    names = [variable.name if at == place else "" for at in range(width)] + [x.name for x in beside]
+    samples = Samples(query, names, place, examples, row="sample")
+    samples.add(column, range(1, count + 1))
+    return samples.readings()._replace(notes=(note,))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from fbljax.files.delimited import NO_SEPARATOR, SPACES, unpadded
 from fbljax.files.traces.lines import Row
-from fbljax.files.traces.names import Choice, is_unit
+from fbljax.files.traces.names import Choice, is_counter, is_unit
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,12 @@ def find_header(above: list[Row], body: list[Row], separator: str, column: Choic
         named = [row for row in nearest_first if row.names_samples(column)]
         for row in named + nearest_first[:1]:
             names = fitted(row)
-            # A header that does not fit is still one: the rows are then refused for their width.
+            # A header that does not fit is still one: each row is then read or refused for its width.
             stubborn = row is nearest_first[0] and row in named and not in_comments
             if not names and stubborn and separator not in (SPACES, NO_SEPARATOR):
                 names = unpadded(row.cells) if len(unpadded(row.cells)) > 1 else []
+            elif not names and separator == SPACES and row is nearest_first[0] and row in named:
+                names = _among_blanks(row, body)
             if not names:
                 continue
             if units and row is above[-1]:
@@ -51,6 +53,12 @@ def find_header(above: list[Row], body: list[Row], separator: str, column: Choic
                 return Header(names, units.number, row in named)
             return Header(names, 0 if in_comments else row.number, row in named)
     return Header([""] * filled)
+
+
+def _among_blanks(row: Row, body: list[Row]) -> list[str]:
+    """Names that do not fit rows set apart by blanks. They may be a title, unless the first is a clock's."""
+    names = next(iter(_spellings(row)), [])
+    return names if len(names) > 1 and is_counter(names[0]) else []
 
 
 def _holds_units(row: Row, header: Row, names: list[str], column: Choice) -> bool:

@@ -1,35 +1,31 @@
 """`read_trace`: a measurement log as a fading law and its mean SNR."""
 
 import math
-import numbers
 import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fbljax.analysis.series import fading_correlation, mean_db
 from fbljax.files.paths import PathLike, reading
-from fbljax.files.traces.arrays import read_mat, read_npy
-from fbljax.files.traces.names import UNITS, Choice, choose_unit, is_power
-from fbljax.files.traces.text import read_text
-from fbljax.files.traces.values import Readings, linear_powers, require_bytes
+from fbljax.files.traces.formats import read_any
+from fbljax.files.traces.gaps import positions_of
+from fbljax.files.traces.links import mixing
+from fbljax.files.traces.names import choose_unit, is_gain, is_power
+from fbljax.files.traces.query import Query, make_query
+from fbljax.files.traces.values import Readings, linear_powers
 
 if TYPE_CHECKING:
     from fbljax.model.fading.empirical import Empirical
 
 _STRONG_CORRELATION = 0.5
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook or an archive, such as .xlsx or .npz",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed",
-    b"\x89HDF": "an HDF5 file",
-    b"# Created by Octave": "in Octave's own format",
-}
+_LIKELY_SNR_DB, _LIKELY_GAIN_DB = (-40, 90), (-30, 70)  # the means that are taken for an SNR
 
 
 class NoMeanSnrWarning(UserWarning):
-    """The samples are received levels: their fading is known, but not their SNR."""
+    """The samples are received levels or channel gains: their fading is known, but not their SNR."""
 
 
 @dataclass(frozen=True)
@@ -42,26 +38,60 @@ class Trace:
     skipped: int
 
 
+@dataclass(frozen=True)
+class Log:
+    """The samples of the column `name` as linear `powers`, with their `positions` if there are gaps.
+
+    `no_snr` says why their mean is not an SNR, if it is not. `doubts` are the other warnings.
+    """
+
+    name: str
+    unit: str
+    powers: np.ndarray
+    positions: np.ndarray | None
+    skipped: int
+    no_snr: str
+    doubts: list[str]
+
+    def law(self, memory: bool, samples_per_block: float, part: slice = slice(None)) -> "Empirical":
+        from fbljax.model.fading.empirical import Empirical  # only now: a refusal does not wait for JAX
+
+        positions = self.positions[part] if memory and self.positions is not None else None
+        return Empirical(
+            self.powers[part], memory=memory, samples_per_block=samples_per_block, positions=positions
+        )
+
+
 def read_trace(
     path: PathLike,
     *,
     column: str | int | None = None,
     unit: str | None = None,
+    missing: float | str | Iterable[float | str] | None = None,
+    where: Mapping[Any, Any] | None = None,
+    member: str | None = None,
     memory: bool = False,
     samples_per_block: float = 1,
 ) -> Trace:
-    """Read a log of SNR samples, one for each coherence block, from delimited text, `.npy` or `.mat`.
+    """Read a log of SNR samples, one for each coherence block.
 
-    Missing readings are skipped and counted. Complex values are channel coefficients. A warning says if
-    neighbouring samples are strongly correlated and `memory` is off. The limits are 4 GiB and 100 million
-    samples.
+    It may be delimited text, JSON, OMNeT++'s export, `.npy`, `.npz`, `.mat`, HDF5, Parquet or `.xlsx`, and
+    may be compressed. Missing readings are skipped and counted. Complex values are channel coefficients. A
+    value that lies impossibly far from the rest is refused. Warnings tell of a pile on one value, of mixed
+    links, of a mean that is no SNR, and of correlated samples if `memory` is off. The limits are 4 GiB,
+    unpacked, and 100 million samples.
 
     Args:
-        column: a column's name, its number counted from 1, or a MATLAB variable. Needed unless there is
-            only one, or only one is named as an SNR.
+        column: a column's name, its number counted from 1, a key or a variable. Needed unless there is only
+            one, or only one is named as an SNR.
         unit: "db", "linear" for a power ratio, or "amplitude" for its square root. Needed unless the name
             gives it, as `SINR [dB]` does.
-        memory, samples_per_block: fit a Markov chain to the samples in their order, as `Empirical` does.
+        missing: the number or word that the device writes for no reading, or a list of them. An empty list
+            says that every number is a reading.
+        where: keep only the rows with these values, such as `{"rnti": 1}` or `{"cell": [7, 9]}`.
+        member: the file of an archive, or the sheet of a workbook, if there are several.
+        memory, samples_per_block: fit a Markov chain to the samples in their order, as `Empirical` does. No
+            transition is counted across a gap.
 
     Returns:
         `.fading`, an `Empirical` law with unit mean; `.snr_db`, 10 log10 of the mean linear SNR; `.count`,
@@ -70,77 +100,65 @@ def read_trace(
     Raises:
         ValueError: the file is damaged or ambiguous. The message names the line, the value and the fix.
         OSError: the file cannot be opened.
+        ImportError: Parquet and `.xlsx` need the extras `parquet` and `xlsx`.
     """
-    powers, skipped = read_powers(path, column, unit, memory)
-    from fbljax.model.fading.empirical import Empirical  # only now, so that a refusal does not wait for JAX
+    log = read_log(path, make_query(column, unit, missing, where, member, timed=bool(memory)))
+    if log.no_snr:
+        warnings.warn(log.no_snr, NoMeanSnrWarning, stacklevel=2)
+    for doubt in filter(None, [*log.doubts, dependence(log, memory)]):
+        warnings.warn(doubt, stacklevel=2)
+    return Trace(log.law(memory, samples_per_block), mean_db(log.powers), log.powers.size, log.skipped)
 
-    return Trace(
-        Empirical(powers, memory=memory, samples_per_block=samples_per_block),
-        10 * math.log10(powers.mean()),
-        powers.size,
-        skipped,
+
+def read_log(path: PathLike, query: Query) -> Log:
+    with reading(path) as file:
+        readings = read_any(file, query)
+        unit = choose_unit(readings.name, query.unit, readings.values.dtype.kind == "c")
+        powers, present, pile = linear_powers(readings, unit, query.missing)
+    positions, rows = positions_of(readings, present)
+    doubts = [*readings.notes, pile, mixing(readings.links, powers, present), _rising(powers)]
+    if query.timed and rows > 1:
+        doubts.append(
+            f"the trace has a reading only every {rows} rows or more, and readings that far apart are taken "
+            "for neighbours: the time between samples is that of those rows together"
+        )
+    skipped, no_snr = present.size - powers.size, _why_no_snr(readings, mean_db(powers))
+    return Log(readings.name, unit, powers, positions, skipped, no_snr, list(filter(None, doubts)))
+
+
+def _why_no_snr(readings: Readings, mean: float) -> str:
+    are_gains = readings.values.dtype.kind == "c" or is_gain(readings.name)
+    lowest, highest = _LIKELY_GAIN_DB if are_gains else _LIKELY_SNR_DB
+    if is_power(readings.name):
+        cause = f"{readings.name[:60]!r} is a received level, not an SNR"
+    elif not lowest <= mean <= highest:
+        kind = "channel gains without the noise power" if are_gains else "levels or gains"
+        cause = f"a mean of {mean:.1f} dB is not an SNR: the samples must be {kind}"
+    else:
+        return ""
+    return f"{cause}, so the trace gives the fading but not the mean SNR: give that as snr_db (--snr-db)"
+
+
+def _rising(powers: np.ndarray) -> str:
+    if powers.size < 8 or not (powers[1:] > powers[:-1]).all():
+        return ""
+    return (
+        "every sample of the trace is above the one before: check that the column is not a time or a row "
+        "number (columns count from 1). If they are readings, they are sorted or correlated, and the model "
+        "assumes independent blocks"
     )
 
 
-def read_powers(
-    path: PathLike, column: Choice, unit: str | None, memory: bool = False
-) -> tuple[np.ndarray, int]:
-    """The samples as linear powers in their order, and the number of missing readings."""
-    if unit is not None and (not isinstance(unit, str) or unit.strip().lower() not in UNITS):
-        raise ValueError(f"unit = {unit!r} is not valid: it must be db, linear or amplitude")
-    if isinstance(column, bool) or not isinstance(column, str | numbers.Integral | None):
-        raise ValueError(f"column = {column!r} is not valid: it must be a name, or a number counted from 1")
-    with reading(path) as file:
-        readings = _readings(file, column)
-        unit = choose_unit(readings.name, unit and unit.strip().lower(), readings.values.dtype.kind == "c")
-        powers = linear_powers(readings, unit)
-    if is_power(readings.name):
-        message = (
-            f"{readings.name[:60]!r} is a received level, not an SNR, so the trace gives the fading but not "
-            "the mean SNR: give that as snr_db (--snr-db)"
-        )
-        warnings.warn(message, NoMeanSnrWarning, stacklevel=3)
-    if doubt := _dependence(powers, memory):
-        warnings.warn(doubt, stacklevel=3)
-    return powers, readings.values.size - powers.size
-
-
-def _readings(file: Path, column: Choice) -> Readings:
-    require_bytes(file.stat().st_size)
-    with file.open("rb") as stream:
-        start = stream.read(128)
-    for signature, kind in _OTHER_FORMATS.items():
-        if start.startswith(signature):
-            raise ValueError(f"it is {kind}: save the samples as plain CSV, .npy or .mat (with -v7)")
-    suffix = file.suffix.lower()
-    if start.startswith(b"\x93NUMPY") or suffix == ".npy":
-        return read_npy(file, column)
-    if b"\0" in start and (suffix == ".mat" or start.startswith(b"MATLAB")):  # save -ascii writes text
-        return read_mat(file, column)
-    return read_text(file, column)
-
-
-def _dependence(powers: np.ndarray, memory: bool) -> str:
-    """What to tell the user if the samples are plainly not independent."""
-    # The fourth root is nearly Gaussian for the usual laws, so that a few peaks or zeros decide nothing.
-    roots = np.sqrt(np.sqrt(powers / powers.max()))
-    if roots.min() == 1:
+def dependence(log: Log, memory: bool) -> str:
+    """What to tell the user if the samples are plainly not independent, as the model takes them to be."""
+    if memory or _rising(log.powers):
         return ""
-    roots -= roots.mean()
-    correlation = float(roots[1:] @ roots[:-1] / (roots @ roots))
-    rising = powers.size >= 8 and bool((powers[1:] > powers[:-1]).all())
-    if rising:
-        return (
-            "every sample of the trace is above the one before: check that the column is not a time or a row "
-            "number (columns count from 1). If they are readings, they are sorted or correlated, and the "
-            "model assumes independent blocks"
-        )
-    if not memory and correlation > max(
-        _STRONG_CORRELATION, 4 / math.sqrt(powers.size)
-    ):  # four standard errors
-        return (
-            f"neighbouring samples of the trace are strongly correlated ({correlation:.2f}), but the model "
-            "assumes independent blocks: fades that last several blocks build longer queues, so the "
-            "effective rate is likely too high. memory=True (--memory) fits a chain that allows for that"
-        )
-    return ""
+    pairs = log.powers.size if log.positions is None else np.count_nonzero(np.diff(log.positions) == 1)
+    correlation = fading_correlation(log.powers, log.positions)
+    if correlation <= max(_STRONG_CORRELATION, 4 / math.sqrt(max(pairs, 1))):  # four standard errors
+        return ""
+    return (
+        f"neighbouring samples of the trace are strongly correlated ({correlation:.2f}), but the model "
+        "assumes independent blocks: fades that last several blocks build longer queues, so the "
+        "effective rate is likely too high. memory=True (--memory) fits a chain that allows for that"
+    )

@@ -1,83 +1,69 @@
 """The readings in a delimited text file."""
 
 import re
-import warnings
-from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 
 from fbljax.files.delimited import COMMENT, Table, open_text, read_line, split, unpadded
-from fbljax.files.results.csv_cells import Column, is_missing, require_one_mark
+from fbljax.files.traces.bulk import Bulk
+from fbljax.files.traces.cells import Samples, series
 from fbljax.files.traces.layout import Layout, find_layout
-from fbljax.files.traces.lines import is_word, reading
-from fbljax.files.traces.names import Choice, choose_column
-from fbljax.files.traces.values import MAX_SAMPLES, Readings, require_size, require_upright
+from fbljax.files.traces.lines import is_word
+from fbljax.files.traces.names import column_number, is_signal
+from fbljax.files.traces.orientation import MOST_SERIES, choose_line, row_number, runs_across
+from fbljax.files.traces.query import Query
+from fbljax.files.traces.ragged import Ragged
+from fbljax.files.traces.summaries import Summaries
+from fbljax.files.traces.values import MAX_SAMPLES, Readings, require_size
 
 _HEAD_LINES = 500  # with numbers, from which the layout is judged
 _MOST_HEAD_LINES = 50_000
 _MOST_HEAD_CHARACTERS = 2**19
-_NOT_THOUSANDS = re.compile(r",(?!\d{3}\s*$)|^\W*(0|\d{4,})?,", re.MULTILINE)
 _NUMBER = re.compile(r"(?<![\w:/.-])-?\d+([.,]\d+)?([eE][-+]?\d+)?(?![\w:/.-])|\d[ij]")  # not of a date
-_STATISTICS = "(?i:total|sum|mean|average|avg|median|min|max|std|count)"
-_STATISTIC = rf"{_STATISTICS}\b.*"
-_SUMMARY_LABEL = re.compile(rf"\s*{_STATISTICS}\s*[:=]?\s*")
-_FOOT_ROWS = 20  # in which any cell may be the label of a summary
-_SUMMARY = re.compile(rf"\n *({_STATISTIC})")
-_WORD = re.compile(rf"\n *(?=[^\W\d])([^\d\n]+$|{_STATISTIC})", re.MULTILINE)
 
 
-class _Samples(Column):
-    """A column of readings that remembers their lines."""
-
-    wanted = "a number: correct it, write NA for a missing reading, or start the line with # to leave it out"
-
-    def __init__(self, name: str) -> None:
-        super().__init__(repr(name[:60]) if name else "the reading")
-        self.lines: list[Sequence[int]] = []
-        self.count = self.filled = 0  # cells in all, and up to the last that is not blank
-        self.decimal_commas = False
-
-    def extend(self, cells: Sequence[str], lines: Sequence[int]) -> None:
-        require_size(self.count + len(cells))
-        super().extend(cells, lines)
-        self.lines.append(lines if isinstance(lines, range) else np.array(lines))  # type: ignore[arg-type]
-        if filled := len(unpadded(cells)):
-            self.filled = self.count + filled
-        self.count += len(cells)
-        if "," in self.marks and not self.decimal_commas:
-            self.decimal_commas = bool(_NOT_THOUSANDS.search("\n".join(cells)))
-
-    def _parse(self, cell: str) -> Any:
-        return reading(cell)
-
-    def readings(self, name: str) -> Readings:
-        values, doubt = self.values(), ""
-        require_one_mark([self])
-        if "," in self.marks and not self.decimal_commas:
-            line, cell = self.marks[","]
-            doubt = (
-                f"line {line}: the comma in {cell.strip()[:40]!r} is either a decimal mark or a thousands "
-                "separator: save the numbers with decimal points and no thousands separators"
-            )
-        return Readings(name, values, lambda index: f"line {np.concatenate(self.lines)[index]}", doubt)
-
-
-def read_text(path: Path, column: Choice) -> Readings:
+def read_text(path: Path, query: Query) -> Readings:
     _require_few_lines(path)
     with open_text(path, code_pages=True) as file:
         head = _head(file)
-        layout = _without_frame_header(find_layout(head, column))
-        rest = [line for line in head[layout.header.line :] if line.strip() and not COMMENT.match(line)]
-        if len(rest) == 1 and not file.read(1) and _is_series(layout):
-            return _read_row(rest[0], head, layout, column)
+        is_whole = not file.read(1)
+        layout, note = _without_frame_header(find_layout(_without_words(head, query), query.column))
+        rest = list(_data_lines(head, layout))
+        if len(rest) == 1 and is_whole and _is_series(layout):
+            return _read_row(*rest[0], head, layout, query)
+        if is_whole and (chosen := _among_rows(rest, layout, query)):
+            return _read_row(*chosen, [], layout, replace(query, column=None))
         file.seek(0)
+        if (row := row_number(query.column)) is not None and not any(layout.header.names):
+            lines = _data_lines(iter(partial(read_line, file), ""), layout)
+            for count, chosen in enumerate(lines, 1):
+                if count == row:
+                    return _read_row(*chosen, [], layout, replace(query, column=None))
+            choose_line(count, len(layout.header.names), query.column)
         for _ in range(layout.header.line):
             read_line(file)
-        return _read_column(file, layout, column)
+        readings = _read_column(file, layout, [line for _, line in rest], query)
+    return readings._replace(notes=(*readings.notes, note))
+
+
+def _without_words(head: list[str], query: Query) -> list[str]:
+    """With NA for the user's words for no reading, so that their rows are not taken for titles."""
+    if not query.missing.words:
+        return head
+    words = "|".join(map(re.escape, sorted(query.missing.words, key=len, reverse=True)))
+    pattern = re.compile(rf'(?<![^\s,;|"])(?:{words})(?![^\s,;|"])', re.IGNORECASE)
+    return [pattern.sub("NA", line) for line in head]
+
+
+def _data_lines(lines: Iterable[str], layout: Layout) -> Iterator[tuple[int, str]]:
+    for number, line in enumerate(lines, 1):
+        if number > layout.header.line and line.strip() and not COMMENT.match(line):
+            yield number, line
 
 
 def _require_few_lines(path: Path) -> None:
@@ -95,7 +81,7 @@ def _head(file: TextIO) -> list[str]:
     with_numbers = characters = 0
     while with_numbers < _HEAD_LINES and len(lines) < _MOST_HEAD_LINES and (line := read_line(file)):
         if "\0" in line:
-            raise ValueError("it is not text: save the samples as CSV, .npy or .mat")
+            raise ValueError("it is not text, nor in a format that fbljax reads: save the samples as CSV")
         lines.append(line)
         with_numbers += bool(_NUMBER.search(line))
         characters += len(line)
@@ -104,21 +90,20 @@ def _head(file: TextIO) -> list[str]:
     return lines
 
 
-def _without_frame_header(layout: Layout) -> Layout:
-    """pandas heads unnamed columns 0, 1, 2, and its index with nothing."""
+def _without_frame_header(layout: Layout) -> tuple[Layout, str]:
+    """pandas heads unnamed columns 0, 1, 2, and its index with nothing. The text says what is in doubt."""
     first, *others = layout.body
     if any(layout.header.names) or not others:
-        return layout
+        return layout, ""
     numbers = list(map(str, range(len(first.cells))))
     if len(numbers) > 1 and first.cells == ["", *numbers[:-1]]:
-        return layout.below(first.number)
+        return layout.below(first.number), ""
     if first.cells == numbers and len(others) >= 8 and all("." in row.cells[-1] for row in others):
-        warnings.warn(
+        return layout, (
             f"line {first.number} of the trace, {first.text[:40]!r}, is read as a sample: remove it if it is "
-            "the header that pandas gives to unnamed columns",
-            stacklevel=5,
+            "the header that pandas gives to unnamed columns"
         )
-    return layout
+    return layout, ""
 
 
 def _is_series(layout: Layout) -> bool:
@@ -127,59 +112,59 @@ def _is_series(layout: Layout) -> bool:
     return len(names) > 1 and sum(map(bool, names)) <= 1
 
 
-def _read_row(line: str, head: list[str], layout: Layout, column: Choice) -> Readings:
-    number = layout.body[0].number
+def _label(cells: list[str]) -> str:
+    """The name with which a row starts, if any."""
+    return cells[0].strip() if is_word(cells[0]) and cells[0].strip()[0].isalpha() else ""
+
+
+def _among_rows(lines: list[tuple[int, str]], layout: Layout, query: Query) -> tuple[int, str] | None:
+    """The line with the samples, if the table is a few long rows without a header."""
+    if len(lines) > MOST_SERIES or any(layout.header.names):
+        return None
+    rows = [unpadded(split(line, layout.separator)) or [""] for _, line in lines]
+    width, labels = max(map(len, rows)), list(map(_label, rows))
+    is_long = runs_across(len(rows), width)
+    if all(labels) and len(set(labels)) == len(labels) and (is_long or any(map(is_signal, labels))):
+        named = replace(query, column=row_number(query.column) or query.column)
+        if is_long or column_number(query.column) is None:
+            return lines[named.choose(labels, [row[1] if len(row) > 1 else "" for row in rows])]
+    if not is_long:
+        return None
+    query.offer([""] * len(rows), [row[0] for row in rows])
+    return lines[choose_line(len(rows), width, query.column).row or 0]
+
+
+def _read_row(number: int, line: str, head: list[str], layout: Layout, query: Query) -> Readings:
     if layout.separator == "," and re.search(r"\d,\d", line) and ", " in line:
         raise ValueError(f"line {number}: commas are both separators and decimal marks: use semicolons")
     require_size(line.count(layout.separator.strip() or "\n"))
-    cells = unpadded(split(line, layout.separator))
+    cells = unpadded(split(line, layout.separator)) or [""]
     titles = [text.lstrip("#% ").strip() for text in head[: number - 1] if text.strip()]
-    name = (
-        cells.pop(0).strip() if is_word(cells[0]) and cells[0].strip()[0].isalpha() else "".join(titles[-1:])
-    )
-    choose_column([name], column, cells)
-    samples = _Samples(name)
-    samples.extend(cells, np.broadcast_to(number, len(cells)))  # type: ignore[arg-type]
-    return samples.readings(name)._replace(place=lambda index: f"line {number}, value {index + 1}")
+    name = cells.pop(0).strip() if _label(cells) else "".join(titles[-1:])
+    if not query.offered:
+        replace(query, column=row_number(query.column) or query.column).choose([name], cells[:1])
+    return series(query, name, cells, f"line {number}, value")
 
 
-def _read_column(file: TextIO, layout: Layout, column: Choice) -> Readings:
-    names = layout.header.names
-    place = choose_column(names, column, layout.body[0].cells + [""] * len(names))
-    samples = _Samples(names[place])
-    foot: deque[tuple[Any, ...]] = deque(maxlen=_FOOT_ROWS)
-    for lines, cells in Table(file, layout.separator, names, layout.header.line, comments=True).blocks():
-        samples.extend(cells[place], lines)
-        if place:
-            _refuse_summaries(cells[0], lines, layout.stamped)
-        foot.extend(zip(*(part[-_FOOT_ROWS:] for part in (lines, *cells)), strict=True))
-    for line, *row in foot:
-        _refuse_labelled(row, line, layout, place)
-    if not any(names):
-        require_upright(samples.count, len(names))
-    readings = samples.readings(names[place])
+def _read_column(file: TextIO, layout: Layout, first: list[str], query: Query) -> Readings:
+    names, examples = layout.header.names, layout.body[0].cells
+    if len(names) < (column_number(query.column) or 0) <= len(unpadded(examples)):  # beyond a short header
+        names = names + [""] * (len(unpadded(examples)) - len(names))
+        layout = replace(layout, header=replace(layout.header, names=names))
+    place = query.choose(names, examples)
+    samples = Samples(query, names, place, examples)
+    rows = [split(line, layout.separator) or [""] for line in first] if len(names) > 1 else []
+    ragged = Ragged(layout, rows, place, samples.selector)
+    table = Table(file, layout.separator, names, layout.header.line, comments=True, is_plain=ragged)
+    summaries = Summaries(layout, place)
+    bulk = Bulk(table, samples, ragged, summaries)
+    for lines, cells in table.blocks():
+        summaries.check(lines, cells, samples.add(cells.__getitem__, lines))
+        bulk.read_on()
+    summaries.check_foot()
+    readings = samples.readings()
+    if not any(names) and samples.count > MOST_SERIES:
+        readings = readings._replace(notes=(choose_line(samples.count, len(names), query.column).note,))
     # Blank lines at the end of a single column are not missing readings.
-    return readings._replace(values=readings.values[: samples.filled]) if len(names) == 1 else readings
-
-
-def _refuse_summaries(firsts: Sequence[str], lines: Sequence[int], stamped: bool) -> None:
-    """A row such as `Mean,14.2` has a number where the samples are, but is not one."""
-    for found in (_WORD if stamped else _SUMMARY).finditer("\n" + "\n".join(firsts)):
-        if is_word(found[1]):
-            line = next(line for line, cell in zip(lines, firsts, strict=True) if found[1] in cell)
-            raise ValueError(
-                f"line {line} starts with {found[1].strip()[:40]!r}, unlike the other rows, so it is not a "
-                "sample: remove it, or start it with #"
-            )
-
-
-def _refuse_labelled(row: list[str], line: int, layout: Layout, place: int) -> None:
-    """The label of a summary may stand in any column that does not usually hold words."""
-    for at, cell in enumerate(row):
-        if _SUMMARY_LABEL.fullmatch(cell) and not is_missing(row[place]):
-            usual = [other.cells[at] for other in layout.body if at < len(other.cells)]
-            if 2 * sum(map(is_word, usual)) <= len(usual):
-                raise ValueError(
-                    f"line {line} is labelled {cell.strip()!r}, unlike the other rows, so it is not a "
-                    "sample: remove it, or start it with #"
-                )
+    is_padded = len(names) == 1 and not query.where
+    return readings._replace(values=readings.values[: samples.filled]) if is_padded else readings

@@ -14,6 +14,21 @@ from fbljax.numerics.smoothing import Smoothed, smooth
 from fbljax.numerics.trees import is_traced
 
 
+def _positions(gains: Any, given: Any) -> np.ndarray | None:
+    """Those of the gains that are not masked; None if each follows the last."""
+    if given is None and not np.ma.is_masked(gains):
+        return None
+    positions = np.arange(np.size(gains)) if given is None else np.asarray(given)
+    if (
+        positions.shape != (np.size(gains),)
+        or positions.dtype.kind not in "iu"
+        or (positions[1:] <= positions[:-1]).any()
+    ):
+        raise ValueError("positions is not valid: it must be rising integers, one for each gain")
+    positions = positions[~np.ma.getmaskarray(gains).ravel()].astype(np.int64)
+    return positions if positions[-1] - positions[0] >= positions.size else None
+
+
 class Empirical(Discrete):
     """Each of the measured linear power `gains` is equally likely. They are rescaled to unit mean.
 
@@ -23,7 +38,8 @@ class Empirical(Discrete):
 
     With `memory`, blocks are not independent, but follow a Markov chain fitted to the samples in their order.
     `samples_per_block` is the block time over the time between samples. Below one, the channel is taken to
-    stay in a sample's state until the next, and to be no faster than the trace shows.
+    stay in a sample's state until the next, and to be no faster than the trace shows. A gap is no
+    transition: mask the missing gains, or give the `positions` of the samples in time, as rising integers.
 
     >>> import fbljax as fbl
     >>> law = fbl.Empirical([0, 2, 4])
@@ -31,13 +47,17 @@ class Empirical(Discrete):
     0.8617
     """
 
-    def __init__(self, gains: Any, *, memory: bool = False, samples_per_block: float = 1) -> None:
+    def __init__(
+        self, gains: Any, *, memory: bool = False, samples_per_block: float = 1, positions: Any = None
+    ) -> None:
         super().__init__()
         lag = one_number("samples_per_block", samples_per_block)
         if not isinstance(memory, int | np.bool_ | np.integer) or memory not in (0, 1):
             raise ValueError(f"memory = {memory!r} is not valid: it must be True or False")
         if lag != 1 and not memory:
             raise ValueError("samples_per_block has no meaning for independent blocks: add memory=True")
+        if positions is not None and not memory:
+            raise ValueError("positions has no meaning for independent blocks: add memory=True")
         if is_traced(gains):
             if memory:
                 raise ValueError(
@@ -68,7 +88,7 @@ class Empirical(Discrete):
                 None,
                 self.handful(),
                 None,
-                fit_states(self.gains, np.pad(weights, padding), lag),
+                fit_states(self.gains, np.pad(weights, padding), lag, _positions(gains, positions)),
             )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from fbljax.numerics.trees import is_traced
 _MOST_STATES = 1024
 _FITTED_STATES, _GRADING = 32, 2.0  # the k-th state ends at the quantile (k/states)^grading
 _FEWEST_IN_A_STATE, _FEWEST_BLOCKS, _FEWEST_FADES = 16, 200, 20
+_MOST_SCALINGS = 20_000
 
 
 class States(NamedTuple):
@@ -132,10 +133,47 @@ def _cuts(ends: np.ndarray) -> np.ndarray:
     return np.array(cuts, int)
 
 
-def fit_states(gains: np.ndarray, weights: np.ndarray, samples_per_block: float) -> States:
+def _pairs(states: np.ndarray, size: int, lag: int, positions: np.ndarray | None) -> tuple[np.ndarray, int]:
+    """How often each state is followed by each `lag` samples later, and how many such pairs were seen.
+
+    Each state is left and entered as often as it occurs, so that the chain keeps the law of the samples.
+    """
+
+    def count(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.bincount(first * size + second, minlength=size * size).reshape(size, size)
+
+    in_order = count(states, np.roll(states, -lag))
+    if positions is None or not lag:
+        return in_order, states.size
+    later = np.minimum(np.searchsorted(positions, positions + lag), states.size - 1)
+    seen = positions[later] == positions + lag
+    # The trace in its order counts as one more pair, which joins up stretches that share no state.
+    counts = count(states[seen], states[later[seen]]) + in_order / states.size
+    return _with_sums(counts, in_order.sum(1)), int(seen.sum())
+
+
+def _with_sums(counts: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Rescale the rows and the columns in turn until both have these sums (Sinkhorn's iteration)."""
+    columns = np.ones(sums.size)
+    for _ in range(_MOST_SCALINGS):
+        rows = sums / (counts @ columns)
+        before, columns = columns, sums / (rows @ counts)
+        if np.abs(columns / before - 1).max() < 1e-13:
+            break
+    counts = rows[:, None] * counts * columns
+    # What is left over is moved between the rows, which keeps the columns' sums.
+    counts *= np.minimum(sums / counts.sum(1), 1)[:, None]
+    leaving, entering = (np.maximum(sums - counts.sum(axis), 0) for axis in (1, 0))
+    return counts + np.outer(leaving, entering) / max(leaving.sum(), 1e-300)
+
+
+def fit_states(
+    gains: np.ndarray, weights: np.ndarray, samples_per_block: float, positions: np.ndarray | None = None
+) -> States:
     """The chain of a trace whose sorted atoms have these weights. Its end leads back to its start.
 
-    A block's transition spans `samples_per_block` samples: a mixture of the whole lags on either side.
+    A block's transition spans `samples_per_block` samples: a mixture of the whole lags on either side. With
+    `positions`, it is counted only between samples that are that far apart in them.
     """
     if (blocks := gains.size / max(samples_per_block, 1)) < _FEWEST_BLOCKS:
         raise ValueError(
@@ -149,8 +187,15 @@ def fit_states(gains: np.ndarray, weights: np.ndarray, samples_per_block: float)
     cuts = cuts[distinct][tops < gains.max()]
     states, size = np.searchsorted(tops[: cuts.size], gains), cuts.size + 1
     lag, part = math.floor(samples_per_block), samples_per_block % 1
-    pairs = [np.bincount(states * size + np.roll(states, -k), minlength=size * size) for k in (lag, lag + 1)]
-    counts = ((1 - part) * pairs[0] + part * pairs[1]).reshape(size, size)
+    counts = np.zeros((size, size))
+    for k, share in ((lag, 1 - part), (lag + 1, part))[: 2 if part else 1]:
+        pairs, seen = _pairs(states, size, k, positions)
+        if seen < _FEWEST_BLOCKS * max(samples_per_block, 1) / 2:
+            raise ValueError(
+                f"the trace has too many gaps to fit a chain: only {seen:,} of its {gains.size:,} samples "
+                "have another a block later. Measure for longer, or leave out memory (--memory)"
+            )
+        counts += share * pairs
     of_atoms = np.searchsorted(cuts, np.arange(weights.size)).astype(float)
     chain = States(counts / counts.sum(1, keepdims=True), counts.sum(1) / gains.size, of_atoms)
     if (fades := gains.size / samples_per_block * chain.gap()) < _FEWEST_FADES:

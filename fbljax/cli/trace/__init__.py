@@ -1,0 +1,1 @@
+"""`fbljax trace`."""
