@@ -124,28 +124,46 @@ READ = {
     "xlsx with a title": (workbook(log=[["Drive 3"], [], *([None, *row] for row in SHEET)]), {}),
     "sheet": (workbook(notes=[["x"]], Log=SHEET), {"member": "log"}),
     "json list": (json.dumps(DB), IN_DB),
-    "json series": (json.dumps({"config": {"snr_db": 3}, "rnti": [1, 2] * 8, "snr_db": [*TWO.snr_db]}), SECOND),
+    "json series": (
+        json.dumps({"config": {"snr_db": 3}, "rnti": [1, 2] * 8, "snr_db": [*TWO.snr_db]}),
+        SECOND,
+    ),
     "json matrix": (json.dumps(FRAME.to_numpy().tolist()), {"column": 2} | IN_DB),
     "json rows": (json_lines(FRAME.to_numpy().tolist()), {"column": 2} | IN_DB),
     "json as text": (json_lines({"snr_db": str(v)} for v in DB), {}),
     "json after json": (json_lines(({"t": 1, "ues": users} for users in USERS), indent=2), SECOND),
     "json by user": (json.dumps([{"rnti": 1, "snr_db": [1, 2]}, {"rnti": 2, "snr_db": DB}]), SECOND),
-    "json by key": (json_lines({"ue": {"7": {"snr": 1}, "8": {"snr": v}}} for v in DB), {"column": "8.snr"} | IN_DB),
+    "json by key": (
+        json_lines({"ue": {"7": {"snr": 1}, "8": {"snr": v}}} for v in DB),
+        {"column": "8.snr"} | IN_DB,
+    ),
     "json by antenna": (json_lines({"snr_db": [1, v]} for v in DB), {"where": {"item": 2}}),
-    "json of other kinds": (json_lines([{"on": False}] * 2500) + RECORDS.replace('"t"', '"on":true,"t"'), {"where": {"on": True}}),
+    "json of other kinds": (
+        json_lines([{"on": False}] * 2500) + RECORDS.replace('"t"', '"on":true,"t"'),
+        {"where": {"on": True}},
+    ),
     "json saved on windows": (("# log\n" + RECORDS + "\n").replace("\n", "\r\n").encode("utf-16"), {}),
     "json above a table": ('{"carrier": 3500}\n' + CLEAN, {}),
-    **{f"pandas {x}": (TWO.to_json(orient=x), SECOND) for x in ("columns", "index", "records", "split", "table")},
+    **{
+        f"pandas {x}": (TWO.to_json(orient=x), SECOND)
+        for x in ("columns", "index", "records", "split", "table")
+    },
     "omnet": (VECTORS, {"where": {"module": "ue[1]"}}),
     "omnet by name": (VECTORS.replace(",", ";"), {"column": "rcvdSinrDl", "where": {"module": "ue[1]"}}),
-    "more cells at times": ("t,snr_db,cells\n" + "".join(f"{n},{v}{',7' * (1 + n % 3)}\n" for n, v in enumerate(DB)), {}),
-    "fewer cells at times": ("t;snr_db;note\n" + "".join(f"{n};{v}{';x' * (n % 2)}\n" for n, v in enumerate(DB)), {}),
+    "more cells at times": (
+        "t,snr_db,cells\n" + "".join(f"{n},{v}{',7' * (1 + n % 3)}\n" for n, v in enumerate(DB)),
+        {},
+    ),
+    "fewer cells at times": (
+        "t;snr_db;note\n" + "".join(f"{n};{v}{';x' * (n % 2)}\n" for n, v in enumerate(DB)),
+        {},
+    ),
     "short header": ("time,snr_db\n" + lines("{n},{v},3,4"), {}),
     "long header": ("time,snr_db,a,b\n" + lines("{n},{v}"), {}),
     "beyond the header": ("time snr\n" + lines("{n} 1 2 {v}"), {"column": 4} | IN_DB),
     "labelled rows": (FRAME.T.to_csv(header=False), {}),
     "row of a table": (FRAME.T.to_csv(header=False, index=False), {"column": "row 2"} | IN_DB),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("form", READ)
@@ -180,17 +198,25 @@ REFUSED = {
     "cut json": (RECORDS[:-3], {}, "ends in the middle .* line 8"),
     "damaged json": (RECORDS.replace("9.75", "9,75"), {}, "line 5 is not valid JSON"),
     "word in json": (RECORDS.replace("9.75", "true"), {}, "line 5: 'ue.snr_db' is 'true'"),
-    "two keys": (json_lines([{"dl": {"snr": 1}, "ul": {"snr": 2}}] * 2), {"column": "snr"}, "'dl.snr', 2 'ul.snr'"),
+    "two keys": (
+        json_lines([{"dl": {"snr": 1}, "ul": {"snr": 2}}] * 2),
+        {"column": "snr"},
+        "'dl.snr', 2 'ul.snr'",
+    ),
     "several modules": (VECTORS, {}, r"2 modules.*--where module=.*'ue\[0\]', 'ue\[1\]'"),
     "cut vector": (omnet(("ue", "sinr", DB)).replace(" 4.25", ""), {}, "7 values for 8 times"),
-    "lost cell among blanks": ("t rsrq snr_db cqi\n" + lines("{n} -9 {v} 7") + "8 5.5 7\n", {}, "line 10 has 3"),
-    "lost cell": ("t,snr_db,rsrp,x\n".replace("snr_db,rsrp", "x,snr_db") + lines("{n},1,{v},-90") + "8,5.5,-90\n", {}, "line 10 has 3"),
+    "lost cell among blanks": (
+        "t rsrq snr_db cqi\n" + lines("{n} -9 {v} 7") + "8 5.5 7\n",
+        {},
+        "line 10 has 3",
+    ),
+    "lost cell": ("t,x,snr_db,rsrp\n" + lines("{n},1,{v},-90") + "8,5.5,-90\n", {}, "line 10 has 3"),
     "stray separator": ("t,snr_db,cqi\n" + lines("{n},{v},7") + "8,,5.5,7\n", {}, "line 10 has 4"),
     "comma in a name": ("t,place,snr_db\n" + lines("{n},A,{v}") + "8,Gate,4,5.5\n", {}, "line 10 has 4"),
     "date and time": ("time rsrp snr_db\n" + lines("2024-01-05 10:00:0{n} -9 {v}"), {}, "line 2 has 4"),
     "units in rows": ("t rsrp rsrq snr_db\n" + lines("{n} -90 dBm -9 {v}"), {}, "line 2 has 5"),
     "title that names an snr": ("SNR log\n" + lines("{n} {v} 3"), IN_DB, "--column"),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("form", REFUSED)
@@ -288,6 +314,11 @@ BULK = {
     "plain": ROWS,
     "decimal commas": ROWS.replace(",", ";").replace(".", ",").replace("\n", ";\r\n"),
     "blanks": ROWS.replace(",", "  ").replace("\n", " \n "),
+    "quoted": '"' + ROWS.replace(",", '","').replace("\n", '"\n"')[:-1],
+    "late code under comments": ROWS.replace("00,0,", '00,0,NA,7\n# a "b\n1,0,').replace(
+        "\n1501,1,", "\n1501,0,-125,7\n1501,1,"
+    ),
+    "separator in quotes": changed('1500,"0,5",7'),
     "one column": "snr_db\n" + lines("{v}\n", rayleigh_db(3000)),
     "short header": ROWS.replace(",cqi", ""),
     "both marks": changed("1500,0,1.5!5,7").replace(",", ";").replace(".", ",").replace(",5!", "."),

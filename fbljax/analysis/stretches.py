@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -12,6 +13,11 @@ MOST_STRETCHES = 50
 _STEP_DB = 2  # the least change of level that ends a stretch
 _DEVIATIONS = 5  # standard errors; the best of many cuts is being judged
 _SLOWEST_FADING = 0.95  # the correlation beyond which changes count as the level's
+
+
+def within(powers: np.ndarray, stretches: Sequence[slice]) -> np.ndarray:
+    """Each power over the mean of its stretch: the fading without the path loss."""
+    return np.concatenate([powers[part] / (powers[part].mean() or 1) for part in stretches])
 
 
 def equal_stretches(count: int, length: int) -> list[slice]:

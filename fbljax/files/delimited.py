@@ -87,15 +87,18 @@ def unpadded(cells: Sequence[str]) -> list[str]:
     return list(cells[: len(cells) - padding])
 
 
-def uniform_lines(text: str, comments: bool) -> str:
-    """With a line feed at the end of every line. Empty if it has quotation marks, or any `comments`."""
-    if '"' in text or _END in text:
-        return ""
+def with_line_feeds(text: str) -> str:
+    """With a line feed, and nothing else, at the end of every line."""
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    text = text if text.endswith("\n") else text + "\n"
-    suspect = comments and any(sign[0] in text and sign in text for sign in _COMMENT_SIGNS)
-    return "" if suspect and any(map(COMMENT.match, text.split("\n"))) else text
+    return text if text.endswith("\n") else text + "\n"
+
+
+def comment_lines(text: str) -> list[int]:
+    """The places of the comments among lines that end in line feeds."""
+    if not any(sign[0] in text and sign in text for sign in _COMMENT_SIGNS):
+        return []
+    return [at for at, line in enumerate(text.split("\n")) if not line[:1].isalnum() and COMMENT.match(line)]
 
 
 @dataclass
@@ -125,7 +128,10 @@ class Table:
 
     def _regular(self, text: str) -> Block | None:
         """Split all rows in one go, unless some need the care of `_row_by_row`."""
-        if not (text := uniform_lines(text, self.comments)):
+        if '"' in text or _END in text:
+            return None
+        text = with_line_feeds(text)
+        if self.comments and comment_lines(text):
             return None
         separator, width, count = self.separator, len(self.header), text.count("\n")
         marked = text.replace("\n", separator + _END + separator)

@@ -16,7 +16,7 @@ from fbljax.cli.trace.route import Route
 from fbljax.cli.trace.text import columns_text, route_text, summary_text
 from fbljax.files.traces.names import OpenChoice
 from fbljax.files.traces.query import Query, make_query
-from fbljax.files.traces.reading import Log, dependence, read_log
+from fbljax.files.traces.reading import Log, read_log
 from fbljax.sweeps.labels import FORMAT_VERSION
 
 
@@ -33,21 +33,19 @@ def look(flags: ChannelFlags, route: Route | None, plot: str | None, as_json: bo
             raise
         say("it is not plain which column holds the samples: give --column, by name or number, to see one")
         return
-    if route is not None:
-        route.require_snr(log)
-    for doubt in filter(None, [*log.doubts, route and dependence(log, flags.memory)]):
-        warnings.warn(str(doubt), stacklevel=1)
+    stretches = [] if route is None else route.stretches(log)
+    for doubt in log.doubts:
+        warnings.warn(doubt, stacklevel=1)
     require_devices()
     report = _heading(path, query) | _summary(log)
     text = f"{columns_text(report)}\n\n{summary_text(report)}"
     if route is not None:
-        report["route"] = route.design(log)
+        report["route"] = route.design(log, stretches)
         text += f"\n\n{route_text(report['route'], route.request.units)}"
     show(json_text(report) if as_json else text)
     if plot is not None:
         from fbljax.files.plots.series import plot_series
 
-        stretches = [slice(x["first"] - 1, x["last"]) for x in report["route"]["stretches"]] if route else []
         with writing():
             plot_series(plot, log.powers, Path(path).name, log.name, not log.no_snr, stretches)
         say(f"wrote {plot}")

@@ -2,18 +2,18 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import fbljax
 from fbljax.analysis.series import mean_db
-from fbljax.analysis.stretches import MOST_STRETCHES, equal_stretches, steady_stretches
+from fbljax.analysis.stretches import MOST_STRETCHES, equal_stretches, steady_stretches, within
 from fbljax.cli.axes import flag
 from fbljax.cli.design.request import Request, parse_request
 from fbljax.cli.options import ChannelFlags
 from fbljax.cli.report import Report
 from fbljax.cli.terminal import progress, say
-from fbljax.files.traces.reading import Log
+from fbljax.files.traces.reading import Log, dependence
 
 _SOLVERS = {"arrival_rate": "max_arrival_rate", "violation": "delay_violation", "snr_db": "min_snr"}
 _FEWEST_SAMPLES, _FEWEST_BLOCKS = 100, 250  # in a stretch that is found; the second for a chain
@@ -26,11 +26,9 @@ class Route:
     sought: str
     length: int | None  # of a stretch, if the user gives it
 
-    def require_snr(self, log: Log) -> None:
+    def stretches(self, log: Log) -> list[slice]:
         if log.no_snr and self.sought != "snr_db" and "snr_db" not in self.request.numbers:
             raise ValueError(log.no_snr)
-
-    def _stretches(self, log: Log) -> list[slice]:
         channel, count = self.request.channel, log.powers.size
         if self.length is None:
             blocks = math.ceil(_FEWEST_BLOCKS * max(channel.sampling[0], 1))
@@ -42,12 +40,14 @@ class Route:
             )
         return equal_stretches(count, self.length)
 
-    def design(self, log: Log) -> Report:
+    def design(self, log: Log, stretches: list[slice]) -> Report:
         import jax
 
-        numbers, stretches = self.request.numbers, self._stretches(log)
-        if note := self.request.channel.sampling[1]:
-            say(note)
+        numbers, channel = self.request.numbers, self.request.channel
+        if channel.sampling[1]:
+            say(channel.sampling[1])
+        if doubt := dependence(replace(log, powers=within(log.powers, stretches)), channel.flags.memory):
+            warnings.warn(doubt, stacklevel=1)
         own = mean_db(log.powers)
         shift = numbers.get("snr_db", math.nan if log.no_snr else own) - own
         with jax.enable_x64(), progress("Designing") as report:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fbljax.analysis.series import levels_db, mean_db
+from fbljax.analysis.stretches import within
 from fbljax.files.paths import PathLike
 from fbljax.files.plots.marks import literal
 from fbljax.files.plots.saving import save_figure
@@ -57,8 +58,7 @@ def _draw_series(ax: Axes, powers: np.ndarray, stretches: Sequence[slice]) -> No
 def _draw_distribution(ax: Axes, powers: np.ndarray, stretches: Sequence[slice]) -> None:
     lowest = _draw_shares(ax, powers / powers.mean(), "C0", "the log")
     if len(stretches) > 1:
-        gains = np.concatenate([powers[part] / (powers[part].mean() or 1) for part in stretches])
-        _draw_shares(ax, gains, "C2", "within stretches")
+        _draw_shares(ax, within(powers, stretches), "C2", "within stretches")
     foot = min(0.5 / powers.size, 0.05)
     levels = np.linspace(min(lowest, 10 * np.log10(foot)), 12, 200)
     ax.plot(levels, -np.expm1(-(10 ** (levels / 10))), "--", color="C1", label="Rayleigh")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fbljax.files.delimited import SPACES, Table, read_line, uniform_lines
+from fbljax.files.delimited import SPACES, Table, comment_lines, read_line, with_line_feeds
 from fbljax.files.results.csv_cells import MISSING
 from fbljax.files.traces.cells import Samples
 from fbljax.files.traces.ragged import Ragged
@@ -21,8 +21,22 @@ SMALLEST_BYTES = 2**22  # of a file that repays the import of pandas
 CHARACTERS_AT_ONCE = 2**21
 FOOT_BYTES = 2**16  # left to `Table`, since summaries stand there
 
-_NEWLINE, _TAB, _BLANK = b"\n\t "
+_NEWLINE, _TAB, _BLANK, _QUOTE = b'\n\t "'
 _LONGEST_PAUSE = 64
+
+
+def _unquoted(lines: str, separator: str) -> str:
+    """Without quotation marks. Empty unless each pair of them holds a whole cell, and no separator."""
+    if '"' not in lines:
+        return lines
+    data = np.frombuffer(f"\n{lines}".encode(), np.uint8)
+    ends = (data <= _BLANK) if separator == SPACES else (data == _NEWLINE) | (data == ord(separator))
+    marks = np.flatnonzero(ends | (data == _QUOTE))
+    quotes = np.flatnonzero(data[marks] == _QUOTE)
+    opening, closing = quotes[::2], quotes[1::2]
+    if not np.array_equal(opening + 1, closing) or (separator == SPACES and '""' in lines):
+        return ""
+    return lines.replace('"', "") if (ends[marks[opening] - 1] & ends[marks[closing] + 1]).all() else ""
 
 
 class Bulk:
@@ -54,7 +68,11 @@ class Bulk:
 
     def _take(self, text: str) -> bool:
         table, samples = self._table, self._samples
-        if not (lines := uniform_lines(text, comments=True)) or samples.decimal_mark is None:
+        lines = with_line_feeds(text)
+        if comments := comment_lines(lines):
+            skipped = set(comments)
+            lines = "\n".join([line for at, line in enumerate(lines.split("\n")) if at not in skipped])
+        if not (lines := _unquoted(lines, table.separator)) or samples.decimal_mark is None:
             return False
         data = lines.encode()
         if not (shape := self._shape(lines, np.frombuffer(data, np.uint8))):
@@ -67,8 +85,10 @@ class Bulk:
         values = columns[samples.place]
         if values.size != count or (not samples.marks and (np.floor(values) < values).any()):
             return False  # the first decimal mark must be noted
-        samples.add(columns.__getitem__, range(table.line + 1, table.line + count + 1))
-        table.line += count
+        numbers = range(table.line + 1, table.line + count + len(comments) + 1)
+        rows: Any = np.delete(np.arange(numbers.start, numbers.stop), comments) if comments else numbers
+        samples.add(columns.__getitem__, rows)
+        table.line += len(numbers)
         return True
 
     def _shape(self, lines: str, data: np.ndarray) -> tuple[int, int] | None:
