@@ -221,7 +221,12 @@ def test_the_gradient_by_the_gap():
     ids=str,
 )
 def test_a_custom_code_that_is_the_normal_approximation(scheme):
-    grid = {"theta": 0.01 if "optimal" in scheme.values() else [0, 0.3], "m": 200, "snr_db": 0, "codewords": 2}
+    grid = {
+        "theta": 0.01 if "optimal" in scheme.values() else [0, 0.3],
+        "m": 200,
+        "snr_db": 0,
+        "codewords": 2,
+    }
     grid |= scheme
     found, expected = (fbl.sweep(**grid, code=code) for code in (fbl.CustomCode(normal_error), "normal"))
     assert found.accuracy_met

@@ -1,8 +1,5 @@
 """The flags that commands share. Declarations only, so that `--help` imports nothing heavy."""
 
-import functools
-import inspect
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -42,7 +39,11 @@ SnrDb = Annotated[str | None, _flag("--snr-db", "Mean SNR per complex symbol, in
 Snr = Annotated[str | None, _flag("--snr", "The same as a linear ratio, in place of --snr-db.")]
 Eps = Annotated[
     str | None,
-    _flag("--eps", "Variable rate, at this block error probability in (0, 1) or the best.", "AXIS|optimal"),
+    _flag(
+        "--eps",
+        "Variable rate, at this block error probability in (0, 1) or the best; or adaptive.",
+        "AXIS|optimal|adaptive",
+    ),
 ]
 Rate = Annotated[
     str | None, _flag("--rate", "Fixed rate, of this many bits per channel use or the best.", "AXIS|optimal")
@@ -52,7 +53,6 @@ Codewords = Annotated[
     str, typer.Option("--codewords", metavar="AXIS", help="Independent codewords per block.")
 ]
 Clip = Annotated[bool, typer.Option("--clip", help="Count a negative coding rate as zero.")]
-LogTerm = Annotated[bool, typer.Option("--log-term", help="Add the third-order term to the coding rate.")]
 Rule = Annotated[
     str,
     typer.Option(
@@ -109,7 +109,7 @@ Power = Annotated[
 
 @dataclass(frozen=True)
 class ChannelFlags:
-    """The fading law or trace, and the power policy. A command takes them all through `with_channel`."""
+    """The fading law or trace, and the power policy. A command takes them all through `with_groups`."""
 
     fading: Annotated[
         str | None,
@@ -148,22 +148,3 @@ class ChannelFlags:
     memory: Memory = False
     sample_time: SampleTime = None
     power: Power = "constant"
-
-
-def with_channel(command: Callable[..., None]) -> Callable[..., None]:
-    """Offer each field of `ChannelFlags` as a flag, in the place of the command's parameter `channel`."""
-    fields = inspect.signature(ChannelFlags).parameters
-
-    @functools.wraps(command)
-    def gathered(**flags: Any) -> None:
-        channel = ChannelFlags(**{name: flags.pop(name) for name in fields})
-        command(channel=channel, **flags)
-
-    parameters = [
-        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for name, own in inspect.signature(command).parameters.items()
-        for parameter in (fields.values() if name == "channel" else [own])
-    ]
-    gathered.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    gathered.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return gathered

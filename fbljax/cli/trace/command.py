@@ -5,7 +5,9 @@ from typing import Annotated
 import typer
 
 from fbljax.cli import options
+from fbljax.cli.code import CodeFlags
 from fbljax.cli.design import flags
+from fbljax.cli.groups import with_groups
 
 EPILOG = """\b
 Examples:
@@ -19,7 +21,9 @@ Examples:
 """
 
 
+@with_groups
 def trace(
+    *,
     file: Annotated[str, typer.Argument(metavar="FILE", help="A log of SNR samples.")],
     column: options.Column = None,
     unit: options.Unit = None,
@@ -50,7 +54,7 @@ def trace(
     eps: flags.Eps = None,
     rate: flags.Rate = None,
     codewords: Annotated[str | None, flags.one("Independent codewords per block.", "INTEGER")] = None,
-    log_term: options.LogTerm = False,
+    coding: CodeFlags,
     memory: options.Memory = False,
     sample_time: options.SampleTime = None,
     power: Annotated[
@@ -90,8 +94,8 @@ def trace(
         check_writable(plot)
         require_not_trace(channel, "plot", plot)
     if not route:
-        switches = {"poisson": poisson, "log_term": log_term, "memory": memory}
+        switches = {"poisson": poisson, "memory": memory, **vars(coding)}
         refuse_without_route(
             texts | switches | {"stretch": stretch, "sample_time": sample_time, "power": power}
         )
-    look(channel, parse_route(channel, stretch, log_term, poisson, texts) if route else None, plot, as_json)
+    look(channel, parse_route(channel, stretch, coding, poisson, texts) if route else None, plot, as_json)

@@ -3,12 +3,14 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import fbljax
 from fbljax.analysis.series import mean_db
 from fbljax.analysis.stretches import MOST_STRETCHES, equal_stretches, steady_stretches, within
 from fbljax.cli.axes import flag
+from fbljax.cli.code import CodeFlags
 from fbljax.cli.design.request import Request, parse_request
 from fbljax.cli.options import ChannelFlags
 from fbljax.cli.report import Report
@@ -25,6 +27,10 @@ class Route:
     request: Request
     sought: str
     length: int | None  # of a stretch, if the user gives it
+
+    @cached_property
+    def _code(self) -> dict[str, Any]:
+        return self.request.coding.arguments()
 
     def stretches(self, log: Log) -> list[slice]:
         if log.no_snr and self.sought != "snr_db" and "snr_db" not in self.request.numbers:
@@ -83,7 +89,7 @@ class Route:
             warnings.simplefilter("always", UserWarning)
             law = log.law(request.channel.flags.memory, request.channel.sampling[0], part)
             solver = getattr(fbljax, _SOLVERS[self.sought])
-            found = solver(**link, fading=law, power=request.channel.power, log_term=request.log_term)
+            found = solver(**link, fading=law, power=request.channel.power, **self._code)
         design = {name: None if x is None else x.item() for name, x in found._asdict().items()}
         return row | {"design": design, "notes": [str(warning.message) for warning in caught]}
 
@@ -93,12 +99,14 @@ def _place(log: Log, part: slice, shift: float) -> Report:
 
 
 def refuse_without_route(flags: dict[str, Any]) -> None:
-    if given := [name for name, value in flags.items() if value is not None and value is not False]:
+    if given := [
+        name for name, value in flags.items() if value is not None and value is not False and value != []
+    ]:
         raise ValueError(f"{flag(given[0])} describes a design for each stretch: give --route too")
 
 
 def parse_route(
-    flags: ChannelFlags, length: int | None, log_term: bool, poisson: bool, texts: dict[str, str | None]
+    flags: ChannelFlags, length: int | None, coding: CodeFlags, poisson: bool, texts: dict[str, str | None]
 ) -> Route:
     has_traffic = texts["arrival"] is not None or texts["every"] is not None
     if texts["m"] is None or texts["delay"] is None or not (has_traffic or texts["violation"] is not None):
@@ -110,4 +118,4 @@ def parse_route(
         raise ValueError(f"--stretch = {length} is out of range: it must be at least 2 samples")
     sought = "arrival_rate" if not has_traffic else "violation" if texts["violation"] is None else "snr_db"
     texts = texts | ({"codewords": "1"} if texts["codewords"] is None else {})
-    return Route(parse_request(flags, log_term, poisson, **texts), sought, length)
+    return Route(parse_request(flags, coding, poisson, **texts), sought, length)

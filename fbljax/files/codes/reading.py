@@ -77,7 +77,11 @@ def _size(found: Found, given: dict[str, float]) -> tuple[np.ndarray, np.ndarray
         )
     for name in ("k", "m", "n", "order", "rate", "code_rate"):
         if name in columns:
-            _refuse(found, ~((columns[name] > 0) & (columns[name] < np.inf)), f"{found.names.get(name, name)} is missing, or no finite number above zero")
+            _refuse(
+                found,
+                ~((columns[name] > 0) & (columns[name] < np.inf)),
+                f"{found.names.get(name, name)} is missing, or no finite number above zero",
+            )
     if "m" not in columns | given and "n" in columns:
         columns["m"] = columns["n"] / np.maximum(columns.get("order", 2), 2)
     if "k" not in columns and {"n", "code_rate"} <= columns.keys():
