@@ -1,16 +1,20 @@
 """What needs a fresh process or a file: start-up, first calls, peak memory and reading traces."""
 
+import math
 import os
 import subprocess
 import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 
 import fbljax as fbl
 from benchmarks.timing import race, table
+from fbljax.files.traces import bulk
 
 _SMALL_SWEEP = "sweep --theta 0.001,0.01 --m 200 --snr-db -10:2:30 --eps optimal"
 _DESIGN = "design --m 200 --snr-db 10 --bandwidth 1MHz --delay 1ms --violation 1e-5"
@@ -100,15 +104,18 @@ def first_calls() -> None:
 
 
 def traces() -> None:
+    def by_hand(path: Path) -> None:
+        with patch.object(bulk, "SMALLEST_BYTES", math.inf):
+            fbl.read_trace(path)
+
     readings = 10 * np.log10(np.random.default_rng(0).exponential(10, 10**6))
     lines = "".join(f"{second},{reading:.2f}\n" for second, reading in enumerate(readings))
+    readers = {"read_trace": fbl.read_trace, "without pandas": by_hand, "pandas.read_csv alone": pd.read_csv}
     with tempfile.TemporaryDirectory() as folder:
-        paths = {millions: Path(folder, f"{millions}.csv") for millions in (1, 10)}
-        for millions, path in paths.items():
-            path.write_text("time,SNR [dB]\n" + lines * millions)
-        seconds = race(*(partial(fbl.read_trace, path) for path in paths.values()), rounds=3)
+        path = Path(folder, "trace.csv")
+        path.write_text("time,SNR [dB]\n" + lines * 10)
+        seconds = race(*(partial(read, path) for read in readers.values()), rounds=3)
     rows = [
-        [f"{n} million", f"{time:.2f}", f"{time / seconds[0]:.1f}"]
-        for n, time in zip(paths, seconds, strict=True)
+        [name, f"{time:.2f}", f"{time / seconds[0]:.2f}"] for name, time in zip(readers, seconds, strict=True)
     ]
-    table("Reading a two-column trace", ["rows", "seconds", "time over one million"], rows)
+    table("Reading ten million rows of two columns", ["reader", "seconds", "time over read_trace"], rows)

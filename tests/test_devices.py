@@ -105,6 +105,7 @@ def test_kernels_lower_for_cuda_without_callbacks_and_with_full_precision(name, 
         raise Stop
 
     monkeypatch.setattr(run, "compute_tiles", lower)
+    monkeypatch.setattr(tiles.Method, "must_compile", True)  # as on a GPU
     monkeypatch.setattr(recheck, "compute_points", lambda *_: None)
     grid = {"theta": np.linspace(0, 0.1, 20), "m": 100, "snr_db": np.arange(40), "dtype": "float32"}
     monkeypatch.setattr(tiles, "_CPU_ROOM", 2**30)

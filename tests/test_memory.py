@@ -99,7 +99,8 @@ def test_memory_costs_nothing_without_a_constraint(law):
     [
         ({"correlation": 0.9}, {"eps": [1e-6, 1e-3, 0.1], "clip": True}),
         ({"shape": 0.5, "correlation": 0.7}, {"eps": [1e-6, 1e-3, 0.1]}),
-        ({"sigma_db": 6, "correlation": 0.8}, {"rate": [0.3, 1, 3]}),
+        ({"correlation": 0.8}, {"rate": [0.3, 1, 3]}),
+        pytest.param({"sigma_db": 6, "correlation": 0.8}, {"rate": [0.3, 1, 3]}, marks=pytest.mark.slow),
     ],
 )
 def test_a_grid_agrees_with_its_points(law, scheme):

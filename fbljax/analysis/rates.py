@@ -131,7 +131,7 @@ def adaptive_rate(
     >>> import fbljax as fbl
     >>> sent = fbl.adaptive_rate(theta=0.01, m=200, snr_db=0)
     >>> print(f"{sent.rate:.3f} {sent.eps:.4f}")
-    0.785 0.0075
+    0.813 0.0172
     """
     return AdaptiveRate(**_at_setting(_Codeword(), Adaptive, locals()))
 

@@ -73,6 +73,9 @@ class _Jax:
     def product(self, a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision="highest")
 
+    def einsum(self, subscripts: str, *arrays: Array) -> Array:
+        return jnp.einsum(subscripts, *arrays, precision="highest")
+
     def join(self, arrays: tuple) -> Array:
         rest = np.broadcast_shapes(*(x.shape[1:] for x in arrays))
         return jnp.concatenate([jnp.broadcast_to(x, (len(x), *rest)) for x in arrays])

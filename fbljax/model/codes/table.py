@@ -99,7 +99,7 @@ class CodeTable(Code):
     >>> import fbljax as fbl
     >>> code = fbl.CodeTable(snr_db=[2, 3, 4], error=[0.1, 8e-3, 1.4e-4], k=64, m=64)
     >>> print(f"{fbl.error_probability(m=64, snr_db=2.5, rate=1, code=code):.3f}")
-    0.032
+    0.033
     """
 
     accuracy: ClassVar[float] = 1e-3

@@ -100,7 +100,7 @@ class MarkovFading(Discrete):
         valid = (gains >= 0).all() & (transition >= 0).all()
         stationary = xp.where(valid, stationary_law(transition), xp.nan)
         log_gains = xp.where(
-            gains == 0, -xp.inf, xp.log(xp.where(gains == 0, 1, gains) / (gains @ stationary))
+            gains == 0, -xp.inf, xp.log(xp.where(gains == 0, 1, gains) / (gains * stationary).sum())
         )
         states = States(transition, stationary, np.arange(len(gains), dtype=float))
         self.data = (Atoms(log_gains, xp.log(stationary)), states)
