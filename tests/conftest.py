@@ -19,6 +19,9 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000)  # tracing makes many small objects, and collecting them often is slow
 
 _LONGEST_FIRST = [
+    "codes",
+    "memory",
+    "real_links",
     "power",
     "sweep",
     "manual",
