@@ -47,6 +47,24 @@ def test_workers_give_the_result_in_memory_in_float64(client):
     assert_same(ds, fbl.sweep(**GRID))
 
 
+@pytest.mark.parametrize(
+    "link",
+    [
+        {"code": ["converse", "bch:31", fbl.Normal(gap_db=2)], "eps": "adaptive"},
+        {"fading": fbl.Empirical(np.random.default_rng(0).exponential(size=900), memory=True), "eps": 0.01},
+        {"fading": fbl.Rayleigh(correlation=[0, 0.5]), "traffic": fbl.Poisson(bits=16), "eps": 0.01},
+        pytest.param(
+            {"code": fbl.CustomCode(lambda g, m, r: jax.nn.sigmoid(m * (r - jnp.log2(1 + g)))), "eps": 0.01},
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["codes", "chain", "packets", "custom code"],
+)
+def test_codes_memory_and_packets_reach_the_workers(client, link):
+    grid = {"m": 15.5, "delay": 20, "violation": 1e-3, "snr_db": [10, 15]} | link
+    assert_same(fbl.sweep(**grid, client=client), fbl.sweep(**grid), 1e-9)
+
+
 def test_workers_write_the_store_themselves_and_the_command_reaches_them(
     client, tmp_path, monkeypatch, capsys
 ):

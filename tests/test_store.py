@@ -46,6 +46,10 @@ def written(monkeypatch):
     return numbers
 
 
+def curve(error):
+    return fbl.CodeTable(snr_db=[2, 3, 4], error=[error, 1e-3, 1e-9], k=64, m=64)
+
+
 def interrupt(path, **grid):
     with pytest.raises(Stop):
         fbl.sweep(**GRID | grid, store=path, progress=stop_after(0))
@@ -195,6 +199,8 @@ def test_a_different_sweep_is_refused(path, message, change):
     [
         ("trace", lambda c: {"fading": fbl.Empirical(TRACE + c)}),
         ("power function", lambda c: {"power": lambda z: c * jnp.tanh(z), "fading": fbl.NoFading()}),
+        ("trace", lambda c: {"fading": fbl.MarkovFading([1, 2], [[c, 1 - c], [0.5, 0.5]])}),
+        ("code table", lambda c: {"ideal": False, "rate": 1, "m": 64, "code": curve(c)}),
         ("theta", lambda c: {"theta": np.r_[0, c, 1:20_000]}),
     ],
 )

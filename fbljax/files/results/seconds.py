@@ -30,16 +30,19 @@ def in_seconds(ds: xr.Dataset) -> xr.Dataset:
     """With delays and rates themselves converted, for people. A delay stays in blocks if `m` varies."""
     if "bandwidth" not in ds.coords or ds["bandwidth"].ndim:
         return ds
-    for name in (*_ADDED, "rate", "rate_opt"):
+    hertz = float(ds["bandwidth"])
+    for name in (*_ADDED, "rate", "rate_opt", "bandwidth"):
         if name not in ds.variables or (name == "delay" and ("m" not in ds.coords or ds["m"].size > 1)):
             continue
-        variable, hertz = ds.variables[name], float(ds["bandwidth"])
-        factor = ds["m"].item() / hertz if name == "delay" else hertz
+        variable = ds.variables[name]
+        factor, unit = (1.0, "Hz") if name == "bandwidth" else (hertz, "bit/s")
+        if name == "delay":
+            factor, unit = ds["m"].item() / hertz, "s"
         size = factor * (float(variable.max()) if name in ds.coords else 1)  # no result of a store is read
         power = int(
             np.clip(3 * (np.log10(size * 1.001 + 1e-300) // 3), *((-9, 0) if name == "delay" else (0, 9)))
         )
-        units = _PREFIXES[power] + ("s" if name == "delay" else "bit/s")
+        units = _PREFIXES[power] + unit
         values = variable.data * (factor / 10.0**power)
         if name in ds.coords:  # 0.3 ms, and not 0.30000000000000004
             values = np.reshape([float(f"{x:.13g}") for x in np.ravel(values)], variable.shape)
