@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbljax.numerics import elementary
+from fbljax.numerics import elementary, vectorised
 
 T = TypeVar("T")
 _DIFFERENCE = 3e-4
@@ -27,6 +27,7 @@ _DIFFERENCE = 3e-4
 _SMALL_PRODUCT = 2**19 + 2**18
 # NumPy copies broadcast operands unless their last axes are this long. Its default of 8,192 is much slower.
 _BUFFER = 512
+_LOWEST = np.full(vectorised.BLOCK, vectorised.LOWEST)
 
 
 class _Jax:
@@ -127,6 +128,12 @@ class _NumPy:
 
     def log_once(self, x: Any) -> Any:
         return np.log(x, out=x)
+
+    def exp_of_product(self, a: Any, b: Any) -> Any:
+        """exp(a @ b), kept from underflowing, for stacks of matrices whose product fits in a block."""
+        flat = (product := np.matmul(a, b)).ravel()
+        np.exp(np.maximum(flat, _LOWEST[: flat.size], out=flat), out=flat)
+        return product
 
     def add_to(self, temporary: Any, term: Any) -> Any:
         fits = np.size(temporary) > 4096 and np.broadcast(temporary, term).shape == temporary.shape
@@ -248,7 +255,18 @@ class _NumPy:
         return out
 
 
-_JAX, _NUMPY = _Jax(), _NumPy()
+class _Vectorised(_NumPy):
+    log_once = staticmethod(vectorised.log_in_place)
+
+    def exp_of_product(self, a: Any, b: Any) -> Any:
+        size = math.prod(shape := (*a.shape[:-1], b.shape[-1]))
+        if size < vectorised.FEWEST:
+            return super().exp_of_product(a, b)
+        np.matmul(a, b, out=vectorised.scratch.block[:size].reshape(shape))
+        return vectorised.floored_exp.of_scratch()[:size].reshape(shape)
+
+
+_JAX, _NUMPY, _VECTORISED = _Jax(), _NumPy(), _Vectorised()
 
 
 class _Namespace(threading.local):
@@ -263,11 +281,14 @@ xp = _Namespace()
 
 
 @contextmanager
-def on_host() -> Iterator[None]:
-    """`xp` is NumPy in this thread for a while. Like XLA, it passes infinities and NaN on in silence."""
+def on_host(large: bool = False) -> Iterator[None]:
+    """`xp` is NumPy in this thread for a while. Like XLA, it passes infinities and NaN on in silence.
+
+    `large` work on a CPU may use the kernels of `vectorised`.
+    """
     before = dict(vars(xp))
     vars(xp).clear()
-    xp.backend = _NUMPY
+    xp.backend = _VECTORISED if large and vectorised.pays() else _NUMPY
     try:
         with np.errstate(all="ignore"):
             np.setbufsize(_BUFFER)

@@ -7,9 +7,7 @@ import numpy as np
 from jax import Array
 
 from fbljax.numerics.arrays import xp
-
-_STRIP = 2**17  # elements: more would leave a core's own cache, and fewer pass the GIL too often
-_LOWEST = np.full(_STRIP, -690.0)  # NumPy's exp is seven times slower where it underflows
+from fbljax.numerics.vectorised import BLOCK
 
 
 class Exponential(NamedTuple):
@@ -61,13 +59,11 @@ def _in_strips(f: Exponential, w: Array) -> Array:
     layout = Layout.of(f.points.shape[1:], w.shape[1:], f.nodes.shape[2:])
     nodes, points = layout.stacked(f.nodes, 2)[..., 0], layout.stacked(f.points).swapaxes(1, 2)
     w, (count, rows, _) = layout.stacked(w), points.shape
-    out, most = np.empty((count, rows, w.shape[2])), _STRIP // w.shape[1]
+    out, most = np.empty((count, rows, w.shape[2])), BLOCK // w.shape[1]
     step = max(most // rows, 1)
     for batch in (slice(i, i + step) for i in range(0, count, step)):
         for part in (slice(i, i + most) for i in range(0, rows, most)):
-            strip = np.matmul(points[batch, part], nodes[batch])
-            np.exp(np.maximum(flat := strip.ravel(), _LOWEST[: strip.size], out=flat), out=flat)
-            xp.product(strip, w[batch], out[batch, part])
+            xp.product(xp.exp_of_product(points[batch, part], nodes[batch]), w[batch], out[batch, part])
     return layout.restored(out)
 
 

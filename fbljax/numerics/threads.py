@@ -72,6 +72,20 @@ def _take_share(left: list[tuple[int, ...]]) -> None:
 
 
 @contextmanager
+def on_any_core() -> Iterator[None]:
+    """For a job that may start threads, which would otherwise keep to the job's share for good."""
+    if not hasattr(os, "sched_getaffinity"):
+        yield
+        return
+    share = os.sched_getaffinity(0)
+    _take_share([tuple(os.sched_getaffinity(os.getpid()))])
+    try:
+        yield
+    finally:
+        _take_share([tuple(share)])
+
+
+@contextmanager
 def _pool(threads: int, stop: Event | None = None, shares: tuple = ()) -> Iterator[ThreadPoolExecutor]:
     """A pool for the caller alone, who must have collected every result on leaving.
 
@@ -103,7 +117,7 @@ def run_jobs(
     also wait.
 
     With no spare ones, each thread keeps to cores of its own. In a virtual machine Linux would otherwise run
-    threads that wake each other, as Python's do, on one core. Such jobs must start no threads themselves.
+    threads that wake each other, as Python's do, on one core. Such jobs start threads only `on_any_core`.
     """
     jobs = iter(jobs)
     first = list(itertools.islice(jobs, min(usable_cores() + spare, _MOST_THREADS)))

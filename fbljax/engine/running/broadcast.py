@@ -33,9 +33,9 @@ def in_box(values: Values, box: tuple[slice, ...]) -> Values:
     return {name: within(x, box) for name, x in values.items()}
 
 
-def _host_tile(kernel: Kernel, options: Options, values: Values) -> Results:
+def _host_tile(kernel: Kernel, options: Options, values: Values, large: bool) -> Results:
     _keep_freed_memory()
-    with lone_blas, on_host():
+    with lone_blas, on_host(large):
         return answer_tile(kernel, options, values)
 
 
@@ -50,9 +50,10 @@ def host_jobs(
 ) -> Iterator[Callable[[], T]]:
     """Each computes a tile of these float64 values in NumPy, and gives `keep` its box and its results."""
     shape, options = np.broadcast_shapes(*(x.shape for x in values.values())), for_host(options)
+    large = method.is_large
 
     def job(box: tuple[slice, ...]) -> T:
-        return keep(box, _host_tile(method.kernel, options, in_box(values, box)))
+        return keep(box, _host_tile(method.kernel, options, in_box(values, box), large))
 
     return (functools.partial(job, box) for box in boxes(shape, method.host_cut(shape)))
 

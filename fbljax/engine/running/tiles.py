@@ -25,6 +25,7 @@ Shapes = tuple[tuple[str, Shape], ...]
 _CPU_ROOM = 2**21  # elements that a tile's arrays may hold between them
 _BYTES_AN_ELEMENT = 48  # on a device, with the temporaries and the calls in flight
 _FEWEST_SHARED = 16
+_LARGE = 4e6  # elements
 # The work, in elements, from which compiling pays for itself: point by point, and over a grid.
 WORTH_COMPILING = {False: 6e8, True: 2e10}
 
@@ -120,6 +121,11 @@ class Method(NamedTuple):
     @property
     def must_compile(self) -> bool:
         return self.needs_jax or device_memory() is not None
+
+    @property
+    def is_large(self) -> bool:
+        """Whether NumPy may compile its exp and log. Power control gains nothing by that."""
+        return self.elements > _LARGE and not self.cost.cutoffs and device_memory() is None
 
     def host_cut(self, shape: Shape) -> Shape:
         """A tile costs NumPy milliseconds to plan, so they are as few as memory and the cores allow."""
