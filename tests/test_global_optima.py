@@ -83,8 +83,8 @@ def test_clipped_rates_on_two_clusters_of_gains():
 def test_the_recheck_notices_a_sweep_that_chose_a_lower_maximum(monkeypatch):
     host_tile = broadcast._host_tile
 
-    def local_maximum(kernel, options, values):
-        results = host_tile(kernel, options, values)
+    def local_maximum(kernel, options, *rest):
+        results = host_tile(kernel, options, *rest)
         if options.rule.refinement == 1 and "converged" in results:
             results["effective_rate"] = np.minimum(results["effective_rate"], 0.0404)
         return results
