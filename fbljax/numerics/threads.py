@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager, suppress
 from threading import Event, Lock
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 T = TypeVar("T")
 
@@ -21,25 +21,38 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@contextmanager
+def _blas_in_hand() -> Iterator[None]:
+    """From threadpoolctl 3.8, the first thread to limit OpenBLAS owns it, and the others are ignored."""
+    release = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    yield
+    release(force=False)
+
+
 class _LoneBlas:
-    """While any thread is inside, BLAS starts none of its own, which would fight with ours for the cores."""
+    """While any thread is inside, BLAS starts none of its own, which would fight with ours for the cores.
+
+    Each sets the limit, as MKL keeps one a thread. The last to leave restores what the first found.
+    """
 
     def __init__(self) -> None:
         self._lock, self._inside = Lock(), 0
         self._libraries: Any = None
 
     def __enter__(self) -> None:
-        with self._lock:
+        with self._lock, _blas_in_hand():
+            self._libraries = self._libraries or ThreadpoolController().select(user_api="blas")
+            limit = self._libraries.limit(limits=1)
             if not self._inside:
-                self._libraries = self._libraries or ThreadpoolController().select(user_api="blas")
-                self._limit = self._libraries.limit(limits=1)
+                self._first = limit
             self._inside += 1
 
     def __exit__(self, *_: object) -> None:
-        with self._lock:
+        with self._lock, _blas_in_hand():
             self._inside -= 1
             if not self._inside:
-                self._limit.restore_original_limits()
+                self._first.restore_original_limits()
 
 
 lone_blas = _LoneBlas()
