@@ -132,9 +132,9 @@ def _mean_error(link: Link, box: Link, peak: Array) -> tuple[Array, Array]:
     return xp.once(error / (error + success)), xp.once(success)
 
 
-def value_from_errors(service: Service, gentle: Array, error: Array, success: Array) -> Array:
+def value_from_errors(service: Service, gentle: Array, floor: Array, error: Array, success: Array) -> Array:
     gain = xp.once(service.gain(service.held()))
-    value = xp.add_to(error * (service.a * gain), row_floors(service, gentle))
+    value = xp.add_to(error * (service.a * gain), floor)
     return value if xp.known(gentle) is False else xp.where(gentle, -gain * success, value)
 
 
@@ -145,7 +145,7 @@ def constant_power_table(link: Link) -> Table:
     floor, peak = row_floors(service, gentle), box.hints.log_peak()
     if service.has_mean_error:
         error, success = _mean_error(link, box, peak)
-        value = value_from_errors(service, gentle, error, success)
+        value = value_from_errors(service, gentle, floor, error, success)
         return Table(gentle, value, _least(floor, peak), outcomes=(error, success))
     beyond_kink = not link.is_discrete and has_memoryless_kink(link)
     means = partial(row_means, service, gentle, unkinked=beyond_kink or not link.hints.break_count)

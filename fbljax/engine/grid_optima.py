@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.engine.grid import error_scale, rate_of, value_from_errors
+from fbljax.engine.grid import error_scale, rate_of, row_floors, value_from_errors
 from fbljax.engine.link import Link, Table
 from fbljax.engine.optima import reception
 from fbljax.engine.point import rate_at_points
@@ -64,7 +64,8 @@ def _valley_of_errors(service: Service, table: Table, index: Array, rate_at: Cal
     offset_error = np.pi * odds.error / xp.freeze(slope.terms[0] * steepness) + change
     offset = as_root_of(f, offset, found := (steepness > 0) & (xp.abs(offset) < 1))
     ratio, service = xp.exp(odds(offset)), replace(service, setting=rate_at(offset))
-    value = value_from_errors(service, table.gentle, ratio / (1 + ratio), 1 / (1 + ratio))
+    floor = row_floors(service, table.gentle)
+    value = value_from_errors(service, table.gentle, floor, ratio / (1 + ratio), 1 / (1 + ratio))
     return _Valley(
         offset, xp.where(found, offset_error, xp.inf), value, odds.error * xp.abs(xp.freeze(value))
     )
