@@ -10,7 +10,7 @@ from scipy.special import chndtr, gammainc
 
 from fbljax.model.fading.base import Continuous
 from fbljax.model.fading.laws import Nakagami, Rician
-from fbljax.numerics.arrays import on_host
+from fbljax.numerics.arrays import on_host, xp
 
 _MOST_POINTS = 20_000  # of the sorted samples, which then stand for their neighbours
 _LARGEST = 1e4  # k or shape, at which the gain varies by a twentieth of a decibel
@@ -55,7 +55,7 @@ def _likeliest(law: Callable[[float], Continuous], gains: np.ndarray, least: flo
     def loss(x: float) -> float:
         candidate = law(least + math.expm1(x))
         with on_host():
-            return -float(candidate.log_density(logs).mean())
+            return -float(candidate.log_density(xp.asarray(logs)).mean())
 
     trials = np.linspace(0, math.log1p(_LARGEST - least) - 1e-9, _SCANNED)
     best = int(np.argmin(list(map(loss, trials))))

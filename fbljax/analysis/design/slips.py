@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 
-def warn_of_slips(numbers: Mapping[str, ArrayLike], stacklevel: int = 3) -> None:
+def warn_of_slips(numbers: Mapping[str, Any], stacklevel: int = 3) -> None:
     """`numbers` are values or axes, of which every combination is computed."""
     messages = []
     if (delay := np.min(numbers.get("delay", 1))) < 1:
