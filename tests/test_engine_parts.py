@@ -12,30 +12,10 @@ import fbljax as fbl
 from fbljax.engine.running import tiles
 from fbljax.model.codes.normal import Normal
 from fbljax.model.schemes import Scheme, VariableRate
-from fbljax.numerics.arrays import on_host, xp
-from fbljax.numerics.products import Exponential, contract
+from fbljax.numerics.arrays import xp
 from fbljax.numerics.threads import run_jobs
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*deepest fades")
-
-
-@pytest.mark.parametrize(
-    ("nodes", "points", "weights"),
-    [
-        ((1, 1), (3000, 1), (1, 7)),
-        ((5, 1), (5, 9), (5, 1)),
-        ((1, 1), (1, 1), (4, 2)),
-        ((1, 3), (6, 1), (1, 3)),
-    ],
-)
-def test_an_exponential_in_strips_is_the_whole_product(nodes, points, weights):
-    random = np.random.default_rng(0)
-    a, b = random.normal(size=(3, 60, *nodes)), random.normal(size=(3, *points))
-    w = random.random((60, *weights))
-    exact = (np.exp((a * b[:, None]).sum(0)) * w).sum(0)
-    with on_host():
-        for pair in ((Exponential(a, b), w), (w, Exponential(a, b))):
-            np.testing.assert_allclose(contract(*pair), exact, 1e-12)
 
 
 def test_the_closed_slope_of_a_rate_is_its_derivative():

@@ -19,7 +19,7 @@ from large_sweeps import CHUNKS, GRID, Stop, assert_same, cut, marks, snapshot, 
 import fbljax as fbl
 from fbljax.cli.main import main
 from fbljax.cli.table import table
-from fbljax.engine.power.budgets import SuppliedPower
+from fbljax.engine.solvers.budgets import SuppliedPower
 from fbljax.numerics.functions import user_function
 from fbljax.sweeps import study
 from fbljax.sweeps.spec import specify

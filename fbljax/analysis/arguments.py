@@ -9,10 +9,10 @@ import numpy as np
 
 from fbljax.analysis.codes import choose_code, require_offered, require_optimal_power_serves
 from fbljax.engine.link import Link, Options, Power, Values
-from fbljax.engine.pieces import deepest_gain
-from fbljax.engine.power.budgets import ConstantPower, OptimalPower, SuppliedPower, TangZhangPower
+from fbljax.engine.methods.pieces import deepest_gain
 from fbljax.engine.running.primitive import ask
 from fbljax.engine.running.questions import Question, Results
+from fbljax.engine.solvers.budgets import ConstantPower, OptimalPower, SuppliedPower, TangZhangPower
 from fbljax.model.codes.base import Code
 from fbljax.model.codes.normal import Normal
 from fbljax.model.fading.base import Discrete, Fading

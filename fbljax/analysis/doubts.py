@@ -9,8 +9,8 @@ import numpy as np
 from fbljax.analysis.arguments import evaluate
 from fbljax.engine.link import Link, Options, Values
 from fbljax.engine.point import rate_at_points, rate_under
-from fbljax.engine.power.budgets import TangZhangPower
 from fbljax.engine.running.questions import Question
+from fbljax.engine.solvers.budgets import TangZhangPower
 from fbljax.model.codes.base import Snr
 from fbljax.model.codes.table import CodeTable
 from fbljax.model.fading.empirical import Empirical

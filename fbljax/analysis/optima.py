@@ -8,10 +8,10 @@ from jax.typing import ArrayLike
 
 from fbljax.analysis.arguments import describe, evaluate
 from fbljax.analysis.doubts import warn_of_doubts
-from fbljax.engine.grid_optima import best_over_grid, between_kinks
 from fbljax.engine.link import Link, Options, Values
-from fbljax.engine.optima import best_at_points
 from fbljax.engine.running.questions import Effort, Question
+from fbljax.engine.solvers.grid_optima import best_over_grid, between_kinks
+from fbljax.engine.solvers.optima import best_at_points
 from fbljax.model.codes.base import Code
 from fbljax.model.fading.base import Fading
 from fbljax.model.rules import GaussLaguerre

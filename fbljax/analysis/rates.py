@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from fbljax.analysis.arguments import describe, either, evaluate, is_adaptive, other_settings
 from fbljax.analysis.doubts import warn_of_doubts
-from fbljax.engine.grid import rate_of
 from fbljax.engine.link import Link, Options, Values
+from fbljax.engine.methods.product import rate_of
 from fbljax.engine.point import mean_outcomes, rate_at_points
 from fbljax.engine.running.questions import Question
 from fbljax.model.codes.base import Code, Snr

@@ -1,7 +1,7 @@
 """A link: the options that choose its formulas, and the numbers that they are given."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -20,19 +20,6 @@ from fbljax.numerics.quadrature import Scaled, weighted_sum
 from fbljax.numerics.trees import pytree, static
 
 Values = dict[str, Any]  # arrays of either backend
-
-
-class Table(NamedTuple):
-    """Ψ over a grid, or minus the mean deficit in the rows that are `gentle`. Either is best where least.
-
-    A value that is NaN or below `least` is unknown, and one that is not `trusted` is rough.
-    """
-
-    gentle: Array
-    value: Array
-    least: Array | None
-    trusted: Array | None = None
-    outcomes: tuple[Array, Array] | None = None  # the mean error and success, if the values follow from them
 
 
 class Power:
@@ -59,7 +46,7 @@ class Power:
         """Whether `table` is too rough for an answer, but shows a search where to look."""
         return False
 
-    def table(self, link: "Link") -> Table:
+    def table(self, link: "Link") -> Any:
         raise NotImplementedError
 
 
@@ -81,6 +68,14 @@ class Link:
         return shape_of(*numbers, *self.fading.parameters.values(), *service.code.parameters.values())
 
     @property
+    def weights_shape(self) -> tuple[int, ...]:
+        """Of a grid's weights: that of the channel, and of ψ's kinks or steps if the nodes follow any."""
+        service = self.service
+        channel = (self.log_snr, *self.fading.parameters.values())
+        movers = (service.m, service.codewords, service.setting, *service.code.parameters.values())
+        return shape_of(*channel, *movers) if self.hints.break_count else shape_of(*channel)
+
+    @property
     def rank(self) -> int:
         return len(self.shape)
 
@@ -90,8 +85,9 @@ class Link:
 
     @property
     def law(self) -> Continuous:
+        """The density of z = g/snr, given the mean SNR."""
         assert isinstance(self.fading, Continuous)
-        return self.fading
+        return self.fading.given(self.log_snr)
 
     @property
     def is_discrete(self) -> bool:

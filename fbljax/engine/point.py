@@ -5,11 +5,12 @@ import math
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.engine import quick
 from fbljax.engine.link import Link
-from fbljax.engine.memory import memory_of
-from fbljax.engine.pieces import is_resolved, is_smooth, piece_edges
-from fbljax.engine.power.panels import mean_above_cutoff
+from fbljax.engine.methods import rayleigh as quick
+from fbljax.engine.methods.cutoff_panels import mean_above_cutoff
+from fbljax.engine.methods.finite_chain import FiniteChain
+from fbljax.engine.methods.gauss_markov.continuous import GaussMarkov
+from fbljax.engine.methods.pieces import is_resolved, is_smooth, piece_edges
 from fbljax.model.codes.base import Snr
 from fbljax.model.fading.base import Continuous, Discrete
 from fbljax.model.policies import Constant, Policy, Threshold
@@ -21,7 +22,11 @@ from fbljax.numerics.quadrature import Scaled, flat, in_order, integrate, panel_
 from fbljax.numerics.samples import Graded
 from fbljax.numerics.special import log_q
 
-_GENTLE_EXPONENT = 2.0
+_NEAR_ONE_EXPONENT = 2.0
+
+
+def memory_of(link: Link) -> GaussMarkov | FiniteChain:
+    return GaussMarkov() if GaussMarkov().supports(link) else FiniteChain()
 
 
 def graded(link: Link) -> Graded | None:
@@ -97,8 +102,8 @@ def mean_outcomes(link: Link, policy: Policy) -> tuple[Scaled, Array]:
     return error, xp.where(errors_are_rare, common, rare.value())
 
 
-def _form(service: Service, gentle: Array, x: Array, u: Array) -> Scaled:
-    return service.form(gentle, Snr.from_log(x))
+def _form(service: Service, near_one: Array, x: Array, u: Array) -> Scaled:
+    return service.form(near_one, Snr.from_log(x))
 
 
 def rate_under(link: Link, policy: Policy) -> Array:
@@ -107,16 +112,16 @@ def rate_under(link: Link, policy: Policy) -> Array:
     if service.has_mean_error and not link.has_memory:
         return service.effective_rate(*service.form_from_errors(*mean_outcomes(link, policy)))
     rate, backoff = frozen.service.send(Snr.from_log(typical(link, policy)))
-    gentle = frozen.service.a * rate < _GENTLE_EXPONENT
+    near_one = frozen.service.a * rate < _NEAR_ONE_EXPONENT
     if service.holds != "error":  # or if most blocks lose every codeword
-        gentle = gentle | (log_q(backoff) * (frozen.service.m / frozen.service.length) > -LN2)
+        near_one = near_one | (log_q(backoff) * (frozen.service.m / frozen.service.length) > -LN2)
     if service.holds != "rate":
-        gentle = gentle & (frozen.hints.rise() < _GENTLE_EXPONENT)
+        near_one = near_one & (frozen.hints.rise() < _NEAR_ONE_EXPONENT)
     if link.has_memory:
-        return memory_of(link).rate(link, policy, gentle)
+        return memory_of(link).effective_rate(link, policy, near_one)
     if link.is_plain and isinstance(policy, Constant):
-        return service.effective_rate(gentle, quick.quick_mean(link, gentle))
-    return service.effective_rate(gentle, average(Partial(_form, service, gentle), link, policy))
+        return service.effective_rate(near_one, quick.quick_mean(link, near_one))
+    return service.effective_rate(near_one, average(Partial(_form, service, near_one), link, policy))
 
 
 def rate_at_points(link: Link) -> Array:

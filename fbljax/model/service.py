@@ -4,7 +4,7 @@
 
 With a = theta·m, ψ comes in two forms, since neither keeps its digits everywhere:
 
-    ψ = 1 − a·deficit                      where ψ is near 1, theta = 0 included ("gentle")
+    ψ = 1 − a·deficit                      where ψ is near 1, theta = 0 included ("near_one")
     ψ = exp(log_floor) + exp(log_excess)   elsewhere; the floor does not depend on the SNR
 """
 
@@ -87,7 +87,7 @@ class Service:
         if self.holds == "rate":
             return xp.once(xp.log(xp.maximum(self.decay * self.gain(rate), 1e-15))) + xp.once(log_q(backoff))
         decoded = rate * -self.decay
-        decoded = xp.add_to(decoded, xp.once(log_q(-backoff)))
+        decoded = decoded + xp.once(log_q(-backoff))
         return decoded if self.holds else log_add(log_q(backoff), decoded)
 
     def _mean_power(self, log_base: Array) -> Array:
@@ -129,28 +129,30 @@ class Service:
             return one
         return one + (self.codewords - 1) * log_add(log_q(backoff), log_q(-backoff) - self.decay * rate)
 
-    def forms(self, gentle: Array) -> tuple[Self, Self]:
+    def forms(self, near_one: Array) -> tuple[Self, Self]:
         """Copies for the deficit and for the excess. The unused one gets a theta that keeps it finite."""
-        if xp.eager:
+        if xp.known(near_one) is not None:
             return self, self
         return (
-            replace(self, theta=xp.where(gentle, self.theta, 0)),
-            replace(self, theta=xp.where(gentle, 1 / self.m, self.theta)),
+            replace(self, theta=xp.where(near_one, self.theta, 0)),
+            replace(self, theta=xp.where(near_one, 1 / self.m, self.theta)),
         )
 
-    def form(self, gentle: Array, snr: Snr) -> Scaled:
-        """The deficit where `gentle`, and the excess elsewhere."""
-        if (known := xp.known(gentle)) is not None:
+    def form(self, near_one: Array, snr: Snr) -> Scaled:
+        """The deficit where `near_one`, and the excess elsewhere."""
+        if (known := xp.known(near_one)) is not None:
             return Scaled(0.0, self.deficit(snr)) if known else Scaled(self.log_excess(snr), 1.0)
-        mild, steep = self.forms(gentle)
-        return Scaled(xp.where(gentle, 0, steep.log_excess(snr)), xp.where(gentle, mild.deficit(snr), 1))
+        for_deficit, for_excess = self.forms(near_one)
+        return Scaled(
+            xp.where(near_one, 0, for_excess.log_excess(snr)), xp.where(near_one, for_deficit.deficit(snr), 1)
+        )
 
     def form_from_errors(self, error: Scaled, success: Array) -> tuple[Array, Scaled]:
         """For one codeword at a constant rate: a mean form from the mean error, which is free of theta."""
         rate = self.held()
-        gentle = (self.a * rate < 2) | (success < 0.5)
-        factor = xp.once(self.gain(rate)) * xp.where(gentle, success, self.a * error.factor)
-        return gentle, Scaled(xp.where(gentle, 0, error.exponent), factor)
+        near_one = (self.a * rate < 2) | (success < 0.5)
+        factor = xp.once(self.gain(rate)) * xp.where(near_one, success, self.a * error.factor)
+        return near_one, Scaled(xp.where(near_one, 0, error.exponent), factor)
 
     def rate_from_deficit(self, deficit: Array) -> Array:
         radius, terms = by_precision(self.a, (0.004, 7), (0.25, 12))
@@ -159,14 +161,16 @@ class Service:
         series = deficit * polynomial(xp.where(small, loss, 0), [1 / (n + 1) for n in range(terms)])
         return xp.where(small, series, xp.log(1 - loss) * (-1 / a))
 
-    def effective_rate(self, gentle: Array, mean: Scaled) -> Array:
+    def effective_rate(self, near_one: Array, mean: Scaled) -> Array:
         """R_E from the mean of `form`."""
-        if xp.known(gentle):
+        if xp.known(near_one):
             return self.rate_from_deficit(mean.value())
-        mild, steep = self.forms(gentle)
-        exponent = xp.where(gentle, 0, mean.exponent)
-        psi = Scaled(steep.log_floor(), 1.0).plus(Scaled(exponent, xp.where(gentle, 1, mean.factor)))
-        deficit = xp.where(gentle, mean.factor, 0) * xp.exp(mean.exponent - exponent)
+        for_deficit, for_excess = self.forms(near_one)
+        exponent = xp.where(near_one, 0, mean.exponent)
+        psi = Scaled(for_excess.log_floor(), 1.0).plus(Scaled(exponent, xp.where(near_one, 1, mean.factor)))
+        deficit = xp.where(near_one, mean.factor, 0) * xp.exp(mean.exponent - exponent)
         return xp.where(
-            gentle, mild.rate_from_deficit(deficit), -(psi.exponent + xp.log(psi.factor)) / steep.a
+            near_one,
+            for_deficit.rate_from_deficit(deficit),
+            -(psi.exponent + xp.log(psi.factor)) / for_excess.a,
         )

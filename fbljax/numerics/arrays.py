@@ -1,10 +1,10 @@
-"""`xp`: one array namespace for two backends, so that each formula and algorithm is written once.
+"""`xp`: one array namespace for two back ends, so that each formula and algorithm is written once.
 
-It is JAX, except in a thread that is inside `on_host`, where it is NumPy. NumPy answers at once and sizes its
-arrays by their values. JAX has derivatives and runs on any device, but compiles first and needs fixed sizes.
-Both offer the functions of `numpy`, and those below.
+It is JAX, except in a thread that is inside `on_host`, where NumPy interprets the same code. NumPy answers at
+once, and can size an array by its values. JAX has derivatives and runs on any device, but compiles first and
+needs fixed sizes. Both offer the functions of `numpy`, and those of `_Jax` below.
 
-Arrays of points broadcast. A method adds its own axis, of nodes or of trial values, in front of them.
+Arrays of operating points broadcast. A method adds its own axis, of nodes or trial values, in front of them.
 """
 
 import functools
@@ -19,23 +19,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbljax.numerics import elementary, vectorised
+from fbljax.numerics import elementary
 
 T = TypeVar("T")
-_DIFFERENCE = 3e-4
-# Multiplications that OpenBLAS does without first packing the matrices.
-_SMALL_PRODUCT = 2**19 + 2**18
-# NumPy copies broadcast operands unless their last axes are this long. Its default of 8,192 is much slower.
-_BUFFER = 512
-_LOWEST = np.full(vectorised.BLOCK, vectorised.LOWEST)
+_DIFFERENCE = 1e-4  # the step of NumPy's central differences
 
 
 class _Jax:
     eager = False
     once = staticmethod(elementary.once)
     freeze = staticmethod(lax.stop_gradient)
-    # For a large array with a single use, whose argument is not needed again: NumPy overwrites it.
-    exp_once, log_once = staticmethod(elementary.exp), staticmethod(elementary.log_of_positive)
+    fused_exp = staticmethod(elementary.fused_exp)
+    log_of_positive = staticmethod(elementary.log_of_positive)
     log = staticmethod(elementary.log)
     log1p = staticmethod(elementary.log1p)
     exprel = staticmethod(elementary.exprel)
@@ -50,14 +45,19 @@ class _Jax:
         return getattr(jnp, name)
 
     def array(self, x: Any, dtype: Any = None) -> Array:
-        """Of a copy: JAX remembers a NumPy array itself in the precision of the first trace that holds it."""
+        """A JAX array of a copy. JAX would remember the original in the precision of its first trace."""
         return jnp.array(x.copy() if isinstance(x, np.ndarray) else x, dtype)
 
+    def fused_expm1(self, x: Array) -> Array:
+        """exp(x) − 1, in a form that vectorises."""
+        return x * elementary.exprel(x)
+
     def repeat_loop(self, count: Any, body: Callable[[Any, T], T], state: T) -> T:
+        """The state after `body(number, state)` has run for each number below `count`."""
         return lax.fori_loop(0, count, body, state)
 
     def known(self, flags: Array) -> bool | None:
-        """The value of all the flags, if they are known to agree. It lets a caller skip unused work."""
+        """The value of all the flags if they are known to agree, or else None. It lets a caller skip work."""
         return None
 
     def count(self, needed: Array, usual: int) -> int:
@@ -68,49 +68,54 @@ class _Jax:
         """f(x) and its elementwise derivative, for an x of full rank. NumPy's has about eight digits."""
         return jax.jvp(f, (x,), (jnp.ones_like(x),))
 
-    def add_to(self, temporary: Array, term: Array) -> Array:
-        return temporary + term
+    def gradient(self, f: Callable[..., Array], *xs: Array) -> tuple[Array, Array]:
+        """f(*xs), and along a new first axis its elementwise derivative by each x. All have full rank."""
+
+        def along_one(weights: Array) -> tuple[Array, Array]:
+            tangents = tuple(jnp.full_like(x, weights[i]) for i, x in enumerate(xs))
+            return jax.jvp(f, xs, tangents)
+
+        return jax.vmap(along_one, out_axes=(None, 0))(jnp.eye(len(xs), dtype=xs[0].dtype))
 
     def product(self, a: Array, b: Array) -> Array:
+        """The matrix product, at full precision on a GPU too."""
         return jnp.matmul(a, b, precision="highest")
 
     def einsum(self, subscripts: str, *arrays: Array) -> Array:
         return jnp.einsum(subscripts, *arrays, precision="highest")
-
-    def join(self, arrays: tuple) -> Array:
-        rest = np.broadcast_shapes(*(x.shape[1:] for x in arrays))
-        return jnp.concatenate([jnp.broadcast_to(x, (len(x), *rest)) for x in arrays])
 
     def by_group(self, kind: str, values: Array, groups: Array, count: int) -> Array:
         """The "sum" or "max" along the first axis within each of `count` sorted groups, none empty."""
         return getattr(jax.ops, f"segment_{kind}")(values, groups, count, indices_are_sorted=True)
 
     def top(self, values: Array, count: int) -> Array:
-        """The places of the `count` largest values along the first axis."""
+        """The indices of the `count` largest values along the first axis."""
         return jnp.moveaxis(lax.top_k(jnp.moveaxis(values, 0, -1), count)[1], -1, 0)
 
     def put(self, array: Array, places: Array, values: Array) -> Array:
+        """A copy of `array` with, for each point, these values at `places` along the first axis."""
         return jnp.put_along_axis(array, places, values, 0, inplace=False)
 
     def assign(self, array: Array, index: Any, values: Any) -> Array:
-        """`array` with these elements replaced. NumPy does that in place."""
+        """A copy of `array` with the elements at `index` replaced."""
         return array.at[index].set(values)
 
     def pick(self, table: Array, places: Array) -> Array:
         """For each point, the entries of `table` at `places` along the first axis."""
         return jnp.take_along_axis(table, places, 0, mode="promise_in_bounds")
 
-    def run(self, table: Array, first: Array, count: int) -> Array:
-        """`pick` at `count` consecutive places from `first`."""
-        return self.pick(table, first + along(np.arange(count), first.ndim))
-
 
 class _NumPy:
+    """The functions of `_Jax`, interpreted."""
+
     eager = True
+    fused_exp = np.exp
+    fused_expm1 = np.expm1
+    log_of_positive = np.log
+    product = np.matmul
 
     def __getattr__(self, name: str) -> Any:
-        setattr(self, name, value := getattr(np, name))
-        return value
+        return getattr(np, name)
 
     @functools.cached_property
     def _special(self) -> Any:
@@ -123,30 +128,9 @@ class _NumPy:
 
     freeze = once
 
-    def exp_once(self, x: Any) -> Any:
-        return np.exp(x, out=x if np.ndim(x) else None)
-
-    def log_once(self, x: Any) -> Any:
-        return np.log(x, out=x)
-
-    def exp_of_product(self, a: Any, b: Any) -> Any:
-        """exp(a @ b), kept from underflowing, for stacks of matrices whose product fits in a block."""
-        flat = (product := np.matmul(a, b)).ravel()
-        np.exp(np.maximum(flat, _LOWEST[: flat.size], out=flat), out=flat)
-        return product
-
-    def add_to(self, temporary: Any, term: Any) -> Any:
-        fits = np.size(temporary) > 4096 and np.broadcast(temporary, term).shape == temporary.shape
-        if fits and 64 * np.size(term) < temporary.size and temporary.flags.c_contiguous:
-            lengths = np.cumprod(temporary.shape[::-1])
-            term = term + np.zeros(temporary.shape[-1 - int(np.argmax(lengths >= _BUFFER)) :])  # long runs
-        return np.add(temporary, term, out=temporary if fits else None)
-
     def exprel(self, x: Any) -> Any:
         x = x + 1e-300
-        y = np.expm1(x)
-        y /= x
-        return y
+        return np.expm1(x) / x
 
     def erfc(self, x: Any) -> Any:
         return self._special.erfc(x)
@@ -166,10 +150,13 @@ class _NumPy:
         return yes() if flag else no()
 
     def repeat_loop(self, count: Any, body: Callable[[Any, T], T], state: T) -> T:
-        return functools.reduce(lambda state, number: body(number, state), range(int(count)), state)
+        for number in range(int(count)):
+            state = body(number, state)
+        return state
 
     def scan(self, step: Callable, state: Any, rows: tuple, reverse: bool = False) -> tuple[Any, Any]:
-        outputs, order = [], slice(None, None, -1 if reverse else 1)
+        outputs = []
+        order = slice(None, None, -1 if reverse else 1)
         for row in zip(*(x[order] for x in rows), strict=True):
             state, output = step(state, row)
             outputs.append(output)
@@ -187,93 +174,50 @@ class _NumPy:
         return math.ceil(needed) if 0 < needed < 8 * usual else usual
 
     def slope(self, f: Callable[[Any], Any], x: Any) -> tuple[Any, Any]:
-        values = f(x + along([0, _DIFFERENCE, -_DIFFERENCE], np.ndim(x)))
-        moved: list[Any] = [
-            y if np.ndim(y) > np.ndim(x) else [y, 0, 0]
-            for y in (values if type(values) is tuple else [values])
-        ]
-        value, slope = tuple(y[0] for y in moved), tuple((y[1] - y[2]) * (0.5 / _DIFFERENCE) for y in moved)
-        return (value, slope) if type(values) is tuple else (value[0], slope[0])
+        results = f(x + along([0, _DIFFERENCE, -_DIFFERENCE], np.ndim(x)))
+        parts = results if type(results) is tuple else (results,)
+        trios = [y if np.ndim(y) > np.ndim(x) else [y, 0, 0] for y in parts]  # a result may not depend on x
+        values = tuple(y[0] for y in trios)
+        slopes = tuple((y[1] - y[2]) / (2 * _DIFFERENCE) for y in trios)
+        return (values, slopes) if type(results) is tuple else (values[0], slopes[0])
 
-    def product(self, a: Any, b: Any, out: Any = None) -> Any:
-        """In strips that are small enough for that, which is a quarter faster."""
-        (rows, inner), columns = a.shape[-2:], b.shape[-1]
-        out = np.empty((*a.shape[:-1], columns)) if out is None else out
-        if columns > max(rows, 256):
-            self.product(b.swapaxes(-1, -2), a.swapaxes(-1, -2), out.swapaxes(-1, -2))
-            return out
-        strip = _SMALL_PRODUCT // (inner * columns) // 8 * 8
-        if whole := (rows // strip * strip if strip > 16 and columns > 1 else 0):
-            strips = [x[..., :whole, :].reshape(*x.shape[:-2], -1, strip, x.shape[-1]) for x in (a, out)]
-            np.matmul(strips[0], b[..., None, :, :], out=strips[1])
-        if whole < rows:
-            np.matmul(a[..., whole:, :], b, out=out[..., whole:, :])
-        return out
+    def gradient(self, f: Callable[..., Any], *xs: Any) -> tuple[Any, Any]:
+        steps = _DIFFERENCE * np.eye(len(xs))
+        offsets = np.hstack([np.zeros((len(xs), 1)), steps, -steps])
+        values = f(*(x + along(row, np.ndim(x)) for x, row in zip(xs, offsets, strict=True)))
+        above, below = np.split(values[1:], 2)
+        return values[0], (above - below) / (2 * _DIFFERENCE)
 
     def clip(self, x: Any, low: Any, high: Any) -> Any:
         return np.minimum(np.maximum(x, low), high)
-
-    def join(self, arrays: tuple) -> Any:
-        rest = np.broadcast(*(x[0] for x in arrays)).shape
-        out, start = np.empty((sum(map(len, arrays)), *rest), np.result_type(*arrays)), 0
-        for x in arrays:
-            out[start : (start := start + len(x))] = x
-        return out
 
     def top(self, values: Any, count: int) -> Any:
         return np.argpartition(-values, count - 1, 0)[:count]
 
     def put(self, array: Any, places: Any, values: Any) -> Any:
-        np.put_along_axis(array := array.copy(), places, values, 0)
+        array = array.copy()
+        np.put_along_axis(array, places, values, 0)
         return array
 
     def assign(self, array: Any, index: Any, values: Any) -> Any:
+        array = array.copy()
         array[index] = values
         return array
 
-    def _addresses(self, table: Any, places: Any) -> tuple[Any, Any, int]:
-        """The table's memory, where the entries at `places` are in it, and the stride between entries."""
-        order = sorted(range(table.ndim), key=lambda axis: -table.strides[axis])
-        flat, start, size = table.transpose(order).ravel(), 0, table.size
-        for axis in order:
-            size //= (count := table.shape[axis])
-            if axis == 0:
-                stride = size
-            elif count > 1:
-                start = start + along(np.arange(0, count * size, size), table.ndim - 1 - axis)
-        return flat, places * np.intp(stride) + start, stride
-
     def pick(self, table: Any, places: Any) -> Any:
-        flat, addresses, _ = self._addresses(table, places)
-        return flat.take(addresses)
-
-    def run(self, table: Any, first: Any, count: int) -> Any:
-        flat, addresses, stride = self._addresses(table, first)
-        out = np.empty((count, *addresses.shape))
-        for n in range(count):
-            flat[n * stride :].take(addresses, out=out[n], mode="clip")
-        return out
+        return np.take_along_axis(table, places, 0)
 
 
-class _Vectorised(_NumPy):
-    log_once = staticmethod(vectorised.log_in_place)
-
-    def exp_of_product(self, a: Any, b: Any) -> Any:
-        size = math.prod(shape := (*a.shape[:-1], b.shape[-1]))
-        if size < vectorised.FEWEST:
-            return super().exp_of_product(a, b)
-        np.matmul(a, b, out=vectorised.scratch.block[:size].reshape(shape))
-        return vectorised.floored_exp.of_scratch()[:size].reshape(shape)
-
-
-_JAX, _NUMPY, _VECTORISED = _Jax(), _NumPy(), _Vectorised()
+_JAX = _Jax()
+_NUMPY = _NumPy()
 
 
 class _Namespace(threading.local):
     backend: Any = _JAX
 
     def __getattr__(self, name: str) -> Any:
-        setattr(self, name, value := getattr(self.backend, name))
+        value = getattr(self.backend, name)
+        setattr(self, name, value)
         return value
 
 
@@ -281,17 +225,13 @@ xp = _Namespace()
 
 
 @contextmanager
-def on_host(large: bool = False) -> Iterator[None]:
-    """`xp` is NumPy in this thread for a while. Like XLA, it passes infinities and NaN on in silence.
-
-    `large` work on a CPU may use the kernels of `vectorised`.
-    """
+def on_host() -> Iterator[None]:
+    """Make `xp` NumPy in this thread for a while. Like XLA, it passes infinities and NaN on in silence."""
     before = dict(vars(xp))
     vars(xp).clear()
-    xp.backend = _VECTORISED if large and vectorised.pays() else _NUMPY
+    xp.backend = _NUMPY
     try:
         with np.errstate(all="ignore"):
-            np.setbufsize(_BUFFER)
             yield
     finally:
         vars(xp).clear()
@@ -299,19 +239,9 @@ def on_host(large: bool = False) -> Iterator[None]:
 
 
 def traced_once(f: Callable[..., T]) -> Callable[..., T]:
-    """For a long formula with many callers: JAX reuses its trace."""
+    """Decorate a long formula with many callers, so that JAX reuses its trace."""
     jitted = jax.jit(f)
     return functools.wraps(f)(lambda *arguments: (f if xp.eager else jitted)(*arguments))
-
-
-def in_blocks(size: int, f: Callable[..., Array], *arrays: Array) -> Array:
-    """An elementwise `f`. NumPy gives it `size` elements at a time, to keep its arrays in the cache."""
-    if not xp.eager or (count := math.prod(shape := shape_of(*arrays))) <= size:
-        return f(*arrays)
-    flats = [np.broadcast_to(x, shape).ravel() for x in arrays]
-    return xp.concatenate([f(*(x[i : i + size] for x in flats)) for i in range(0, count, size)]).reshape(
-        shape
-    )
 
 
 def by_precision(x: Any, double: T, single: T) -> T:
@@ -320,6 +250,7 @@ def by_precision(x: Any, double: T, single: T) -> T:
 
 
 def shape_of(*arrays: Any) -> tuple[int, ...]:
+    """The shape that the arrays broadcast to. None counts as a scalar."""
     return np.broadcast(*arrays).shape if xp.eager else np.broadcast_shapes(*map(np.shape, arrays))
 
 
@@ -335,10 +266,16 @@ def along(vector: Any, rank: int) -> Any:
 
 
 def stack(arrays: list) -> Array:
-    rank = max(map(np.ndim, arrays)) + 1
-    return join(*(xp.asarray(x).reshape((1,) * (rank - np.ndim(x)) + np.shape(x)) for x in arrays))
+    """The arrays, broadcast against each other, along a new first axis."""
+    return xp.stack(xp.broadcast_arrays(*arrays))
 
 
 def join(*arrays: Array) -> Array:
-    """Concatenate along the first axis, and broadcast the others."""
-    return xp.join(arrays)
+    """The arrays one after the other along the first axis, with their other axes broadcast."""
+    rest = np.broadcast_shapes(*(x.shape[1:] for x in arrays))
+    return xp.concatenate([x if x.shape[1:] == rest else xp.broadcast_to(x, (len(x), *rest)) for x in arrays])
+
+
+def planned_length(needed: Array, usual: int, multiple: int) -> int:
+    """`xp.count`, rounded up to a multiple, so that similar grids share a compiled kernel."""
+    return multiple * xp.count(needed / multiple, -(-usual // multiple))

@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
@@ -35,14 +34,6 @@ def once(x: Array) -> Array:
 once.defjvp(lambda x, x_dot: (once(*x), x_dot[0] / jnp.where(x[0] == x[0], 1.0, 2.0)))
 
 
-def _in_place(x: np.ndarray, coefficients: Sequence[Any]) -> Any:
-    total = coefficients[-1] * x + coefficients[-2]
-    for term in coefficients[-3::-1]:
-        total *= x
-        total += term
-    return total
-
-
 def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
     """Constant term first. Unrolled, so that it fuses; long ones as two chains, which a CPU overlaps."""
 
@@ -51,8 +42,6 @@ def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
 
     if len(coefficients) < 8:
         return horner(x, coefficients)
-    if isinstance(x, np.ndarray):
-        return _in_place(x, coefficients)
     return horner(x * x, coefficients[::2]) + x * horner(x * x, coefficients[1::2])
 
 
@@ -124,7 +113,7 @@ def _exp_jvp(x: tuple[Array], x_dot: tuple[Array]) -> tuple[Array, Array]:
     return value, value * x_dot[0]
 
 
-def exp(x: Array) -> Array:
+def fused_exp(x: Array) -> Array:
     """For a large array with a single use. XLA would compute it anew for each of several."""
     return _exp(x) if _worth_vectorising(x) else jnp.exp(x)
 
@@ -135,7 +124,7 @@ def exprel(x: Array) -> Array:
     small, terms = jnp.abs(x) < 0.25, 12 if jnp.result_type(x) == jnp.float64 else 7
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
     series = polynomial(near, [1 / math.factorial(n + 1) for n in range(terms)])
-    return jnp.where(small, series, (exp(far) - 1) / far)
+    return jnp.where(small, series, (fused_exp(far) - 1) / far)
 
 
 @jax.custom_jvp

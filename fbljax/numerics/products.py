@@ -7,17 +7,6 @@ import numpy as np
 from jax import Array
 
 from fbljax.numerics.arrays import xp
-from fbljax.numerics.vectorised import BLOCK
-
-
-class Exponential(NamedTuple):
-    """exp(Σ_k nodes[k]·points[k]), with the nodes along its first axis. `contract` never holds all of it."""
-
-    nodes: Array
-    points: Array
-
-    def whole(self) -> Array:
-        return xp.exp_once(contract(self.nodes, self.points))
 
 
 def transform(matrix: np.ndarray, values: Array) -> Array:
@@ -55,23 +44,7 @@ class Layout(NamedTuple):
         return result.reshape([self.shape[i] for i in self.order]).transpose(np.argsort(self.order).tolist())
 
 
-def _in_strips(f: Exponential, w: Array) -> Array:
-    layout = Layout.of(f.points.shape[1:], w.shape[1:], f.nodes.shape[2:])
-    nodes, points = layout.stacked(f.nodes, 2)[..., 0], layout.stacked(f.points).swapaxes(1, 2)
-    w, (count, rows, _) = layout.stacked(w), points.shape
-    out, most = np.empty((count, rows, w.shape[2])), BLOCK // w.shape[1]
-    step = max(most // rows, 1)
-    for batch in (slice(i, i + step) for i in range(0, count, step)):
-        for part in (slice(i, i + most) for i in range(0, rows, most)):
-            xp.product(xp.exp_of_product(points[batch, part], nodes[batch]), w[batch], out[batch, part])
-    return layout.restored(out)
-
-
-def contract(f: Array | Exponential, w: Array | Exponential) -> Array:
-    """(f · w).sum(0). An `Exponential` is for NumPy only."""
-    if isinstance(w, Exponential):
-        return _in_strips(w, f.whole() if isinstance(f, Exponential) else f)
-    if isinstance(f, Exponential):
-        return _in_strips(f, w)
+def contract(f: Array, w: Array) -> Array:
+    """(f · w).sum(0), as a stack of matrix products."""
     layout = Layout.of(f.shape[1:], w.shape[1:])
     return layout.restored(xp.product(layout.stacked(f).swapaxes(1, 2), layout.stacked(w)))

@@ -38,6 +38,11 @@ def _error(reach: int, odd: Array, even: Array) -> Array:
     return xp.maximum(xp.abs(even), xp.abs(odd) * (0.4 / reach)) * size
 
 
+def consecutive(table: Array, first: Array, count: int) -> Array:
+    """For each point, `count` consecutive entries of the table, from the index `first` on."""
+    return xp.pick(table, first + along(np.arange(count), first.ndim))
+
+
 class Piece(NamedTuple):
     """The polynomial through an odd number of values, in lattice steps from the middle one.
 
@@ -50,14 +55,14 @@ class Piece(NamedTuple):
     def through(cls, values: Array) -> "Piece":
         reach = len(values) // 2
         middle = values[reach].copy()  # taking it out keeps the digits of the differences
-        terms = transform(lagrange_coefficients(tuple(range(-reach, reach + 1))), xp.add_to(values, -middle))
+        terms = transform(lagrange_coefficients(tuple(range(-reach, reach + 1))), values - middle)
         return cls(xp.assign(terms, 0, middle))
 
     @classmethod
     def around(cls, table: Array, index: Array) -> "Piece":
         """Around `index`, or NaN if that is too near an end."""
         centre = xp.clip(index, REACH, len(table) - 1 - REACH)
-        terms = cls.through(xp.run(table, centre - REACH, 2 * REACH + 1)).terms
+        terms = cls.through(consecutive(table, centre - REACH, 2 * REACH + 1)).terms
         return cls(xp.assign(terms, -1, xp.where(centre == index, terms[-1], xp.nan)))
 
     def __call__(self, offset: Array) -> Array:
@@ -160,12 +165,6 @@ def valley(piece: Piece) -> tuple[Array, Array]:
     return slope.follow(0.0, offset), xp.where((curvature > 0) & (xp.abs(offset) < 1), error, xp.inf)
 
 
-def _sliding(stencil: np.ndarray, count: int) -> np.ndarray:
-    """The matrix that applies `stencil` at each place where it fits among `count` values."""
-    rows = count - len(stencil) + 1
-    return np.resize(np.r_[stencil, np.zeros(rows)], (rows, count))
-
-
 class Crossing(NamedTuple):
     row: Array
     offset: Array
@@ -173,19 +172,8 @@ class Crossing(NamedTuple):
 
     def read(self, table: Array) -> tuple[Array, Array]:
         """Another table at the same place, and the error of that."""
-        if not xp.eager or math.prod(shape_of(table[0], self.row)) < 8 * self.row.size:
-            piece = Piece.around(table, self.row)
-            return piece(self.offset), piece.error
-        # Many functions are read at each place, so its weights are spread out for a matrix product.
-        basis, count = lagrange_coefficients(tuple(range(-REACH, REACH + 1))), len(table)
-        powers = xp.cumprod(join(xp.ones_like(self.offset)[None], *[self.offset[None]] * (2 * REACH)), 0)
-        first = xp.clip(self.row - REACH, 0, count - 1 - 2 * REACH)
-        weights, starts = xp.zeros((*first.shape, count)), np.arange(first.size).reshape(first.shape) * count
-        places = starts + first + along(np.arange(2 * REACH + 1), first.ndim)
-        weights.ravel()[places] = transform(basis.T, powers)
-        errors = _error(REACH, *(transform(_sliding(row, count), table) for row in basis[-2:]))
-        error = xp.where(first == self.row - REACH, xp.pick(errors, first[None])[0], xp.nan)
-        return contract(table, xp.moveaxis(weights, -1, 0)), error
+        piece = Piece.around(table, self.row)
+        return piece(self.offset), piece.error
 
 
 def first_true(holds: Callable[[Array], Array], count: int, shape: tuple[int, ...]) -> Array:

@@ -12,8 +12,8 @@ from jax import Array
 
 from fbljax.engine.link import Link, Options, Values
 from fbljax.engine.running.questions import Effort, Question
-from fbljax.engine.targets import grids, points
-from fbljax.engine.targets.fluid import (
+from fbljax.engine.solvers import grids, points
+from fbljax.engine.solvers.fluid import (
     LATTICE,
     Solution,
     Strength,
@@ -21,7 +21,7 @@ from fbljax.engine.targets.fluid import (
     solve_at_points,
     solve_over_grid,
 )
-from fbljax.engine.targets.goals import Capacity, Goal, Lateness, Need
+from fbljax.engine.solvers.goals import Capacity, Goal, Lateness, Need
 from fbljax.model.fading.base import NEPERS_PER_DB
 from fbljax.model.traffic import Traffic
 from fbljax.numerics.arrays import by_precision, xp

@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 from fbljax.analysis.arguments import choose_scheme, describe, evaluate
 from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.engine.link import Link, Options, Values
-from fbljax.engine.optima import at_setting, best_at_points
 from fbljax.engine.point import rate_under
-from fbljax.engine.power import budgets
 from fbljax.engine.running.questions import Effort, Question
+from fbljax.engine.solvers import budgets
+from fbljax.engine.solvers.optima import at_setting, best_at_points
 from fbljax.model.codes.base import Code
 from fbljax.model.fading.base import Fading
 from fbljax.model.policies import Optimal

@@ -19,8 +19,8 @@ from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.analysis.power.spline import spline_policy, spline_threshold
 from fbljax.engine.link import Link, Options, Values
 from fbljax.engine.point import rate_under
-from fbljax.engine.power.budgets import OptimalPower, TangZhangPower, log_spend
 from fbljax.engine.running.questions import admitted
+from fbljax.engine.solvers.budgets import OptimalPower, TangZhangPower, log_spend
 from fbljax.model.fading.base import Fading
 from fbljax.model.policies import Supplied
 from fbljax.model.rules import GaussLaguerre

@@ -20,11 +20,11 @@ from fbljax.analysis.arguments import evaluate
 from fbljax.analysis.design.questions import question_for
 from fbljax.engine.hints import hints_of
 from fbljax.engine.link import Options, Values
-from fbljax.engine.optima import at_setting, best_at_points
-from fbljax.engine.pieces import deepest_gain
+from fbljax.engine.methods.pieces import deepest_gain
 from fbljax.engine.point import node_count, rate_under
 from fbljax.engine.running.broadcast import for_host
-from fbljax.engine.targets.goals import Goal
+from fbljax.engine.solvers.goals import Goal
+from fbljax.engine.solvers.optima import at_setting, best_at_points
 from fbljax.model.codes.base import Snr
 from fbljax.model.fading.sampling import CHUNK
 from fbljax.model.policies import Policy

@@ -12,7 +12,6 @@ from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, xp
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.maxima import Terrain
-from fbljax.numerics.products import Exponential
 from fbljax.numerics.roots import Search
 
 
@@ -74,9 +73,6 @@ class Hints:
 
     def rough_edges(self) -> Array:
         """Along a new first axis, the x between which ψ is nearly a polynomial."""
-        raise NotImplementedError
-
-    def separated(self, snr: Snr) -> Exponential:
         raise NotImplementedError
 
     def _survey(self) -> Array:

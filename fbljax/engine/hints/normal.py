@@ -1,7 +1,6 @@
 """Hints for the built-in schemes under the normal approximation."""
 
 import itertools
-from dataclasses import replace
 
 from jax import Array
 from jax.tree_util import Partial
@@ -11,10 +10,9 @@ from fbljax.model.codes.base import Snr
 from fbljax.model.codes.normal import Normal
 from fbljax.model.schemes import Adaptive, FixedRate, Ideal, VariableRate
 from fbljax.model.service import Service
-from fbljax.numerics.arrays import along, by_precision, shape_of, stack, xp
+from fbljax.numerics.arrays import by_precision, shape_of, xp
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.maxima import Terrain
-from fbljax.numerics.products import Exponential
 from fbljax.numerics.roots import Search, as_root_of, find_root
 from fbljax.numerics.special import log_expm1, log_q
 
@@ -36,13 +34,6 @@ class Smooth(Hints):
     @property
     def is_separable(self) -> bool:
         return self.service.codewords is None and self.service.kind.holds == "error"
-
-    def separated(self, snr: Snr) -> Exponential:
-        """The rate is linear in ln(1 + g), sqrt(V) and whether g > 0, so four probes serve for all g."""
-        service = replace(self.service, clip=False)
-        rank, on, root = snr.g.ndim - 1, 1.0 * (snr.g > 0), self.code.root_dispersion(snr)
-        probes = Snr(along([0, 1e-300, 1e-300, 1e300], rank), along([0.0, 0, 1, 0], rank))
-        return Exponential(stack([1 - on, on - snr.nats - root, snr.nats, root]), service.log_excess(probes))
 
     def log_peak(self) -> Array:
         return xp.zeros_like(self.service.a)
@@ -107,7 +98,7 @@ class AtError(Smooth):
         return self._worst_snr(self.service.setting * self.service.a / (self.service.a + tilt * LN2))
 
     def _flat(self, backoff: Array) -> Array:
-        # ln ψ starts as ±sqrt(2·g/length)·a·backoff/ln 2. A square root is a mild feature, so it counts less.
+        # ln ψ starts as ±sqrt(2·g/length)·a·backoff/ln 2. A square root is a for_deficit feature, so it counts less.
         beta = self.service.a / LN2
         return -xp.log1p(beta + 0.3 * (beta * backoff) ** 2 / self.service.length)
 

@@ -16,7 +16,7 @@ from fbljax.engine.running import cache
 from fbljax.engine.running.questions import FLAGS, Kernel, Question, Results, answer_tile, result_names
 from fbljax.engine.running.tiles import Method, Shape, boxes, choose_method, room
 from fbljax.numerics.arrays import on_host, within
-from fbljax.numerics.threads import lone_blas, run_jobs
+from fbljax.numerics.threads import run_jobs
 
 T = TypeVar("T")
 _SPENT: dict[Any, float] = collections.defaultdict(float)  # in NumPy, by kernel and shapes
@@ -35,7 +35,7 @@ def in_box(values: Values, box: tuple[slice, ...]) -> Values:
 
 def _host_tile(kernel: Kernel, options: Options, values: Values, large: bool) -> Results:
     _keep_freed_memory()
-    with lone_blas, on_host(large):
+    with on_host():
         return answer_tile(kernel, options, values)
 
 

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from fbljax.engine.link import Options
-from fbljax.engine.memory.grid import node_count as chain_nodes
-from fbljax.engine.memory.reach import compiled_size
-from fbljax.engine.nodes import has_memoryless_kink
+from fbljax.engine.methods.cutoff_table import CUTOFFS
+from fbljax.engine.methods.gauss_markov.grid import node_count as chain_nodes
+from fbljax.engine.methods.gauss_markov.reach import compiled_size
+from fbljax.engine.methods.shared_nodes import has_memoryless_kink
 from fbljax.engine.point import node_count
-from fbljax.engine.power.table import CUTOFFS
 from fbljax.engine.running.questions import Effort, Kernel, Question
 from fbljax.numerics.arrays import on_host
 from fbljax.numerics.functions import functions_in

@@ -28,12 +28,12 @@ class Snr(NamedTuple):
         most = by_precision(x, 300.0, 70.0)
         if xp.known(x > most) is False:
             return cls(g := xp.exp(x), xp.log1p(g))
-        g = xp.once(xp.exp_once(xp.minimum(x, most)))
+        g = xp.once(xp.fused_exp(xp.minimum(x, most)))
         return cls(g, xp.once(xp.log1p(g) + xp.maximum(x - most, 0)))
 
     @classmethod
     def from_nats(cls, nats: Array) -> "Snr":
-        return cls(xp.expm1(nats) if xp.eager else xp.once(nats * xp.exprel(nats)), nats)
+        return cls(xp.once(xp.fused_expm1(nats)), nats)
 
     @property
     def capacity(self) -> Array:

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 from fbljax.model.codes.base import SUREST, Code, Snr, imbalance
 from fbljax.model.codes.normal import Normal
-from fbljax.numerics.arrays import along, in_blocks, shape_of, traced_once, xp
+from fbljax.numerics.arrays import along, shape_of, traced_once, xp
 from fbljax.numerics.elementary import LN2, LOG_SQRT_2PI, polynomial
 from fbljax.numerics.quadrature import NOTHING, Scaled, gauss_legendre, weighted_sum
 from fbljax.numerics.roots import Search, as_root_of, climb_to_root
@@ -22,7 +22,6 @@ from fbljax.numerics.special import from_log_odds, log1p_ratio, log_expm1, log_o
 from fbljax.numerics.tables import sparingly
 
 _FAINTEST, _FEWEST_RIVALS = 1e-40, -600.0
-_BLOCK = 2500
 _DIFFERENCE = 0.02  # in the backoff
 
 
@@ -229,7 +228,7 @@ class Achievable(_Bound):
     cost, nodes = 100, 28
 
     def _rivals(self, g: Array, n: Array, backoff: Array) -> Array:
-        return sparingly(partial(in_blocks, _BLOCK, _achievable_rivals, g, n), backoff, shape_of(g, n), 1.5)
+        return sparingly(partial(_achievable_rivals, g, n), backoff, shape_of(g, n), 1.5)
 
     def _backoff(self, g: Array, n: Array, rivals: Array) -> Array:
-        return from_log_odds(in_blocks(_BLOCK, _excess_odds, g, n, 0 * n, rivals))
+        return from_log_odds(_excess_odds(g, n, 0 * n, rivals))

@@ -83,16 +83,13 @@ class Normal(Code):
 
     def root_dispersion(self, snr: Snr) -> Array:
         t = snr.g / (1 + snr.g)
-        if xp.eager:
-            return xp.sqrt(t * (2 - t))
         # V is held just above zero, where its derivatives would overflow.
         return xp.sqrt(xp.maximum(t * (2 - t), by_precision(t, 1e-60, 1e-16))) * (snr.g > 0)
 
     def rate(self, snr: Snr, length: Array, backoff: Array) -> Array:
         snr = self._less_gap(snr)
-        return xp.add_to(
-            self.root_dispersion(snr) * xp.once(backoff / (-LN2 * xp.sqrt(length))),
-            self._centre(snr, length),
+        return self.root_dispersion(snr) * xp.once(backoff / (-LN2 * xp.sqrt(length))) + self._centre(
+            snr, length
         )
 
     def rate_slope(self, snr: Snr, length: Array, backoff: Array) -> Array:

@@ -75,6 +75,10 @@ class Fading:
         vars(law).update(vars(self), parameters=parameters)
         return law
 
+    def given(self, log_snr: Any) -> Self:
+        """The law of z = g/snr at this ln of the mean SNR. Most laws do not depend on it."""
+        return self
+
     def log_mean(self) -> Any:
         return xp.log(self.branches) if "branches" in self.parameters else 0.0
 

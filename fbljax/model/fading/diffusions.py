@@ -104,8 +104,8 @@ class GammaChain(Diffusion):
 
     def log_given(self, t: Array, u: Array) -> Array:
         (count, stride), log_mean = self._count(t), self._log_scaled(u) + xp.log(self.persistence)
-        terms = xp.add_to(count * log_mean, -xp.exp(log_mean))
-        return xp.add_to(terms, xp.log(stride) - xp.lgamma(count + 1))
+        terms = count * log_mean - xp.exp(log_mean)
+        return terms + (xp.log(stride) - xp.lgamma(count + 1))
 
     def _likeliest(self, scaled: Array) -> Array:
         square = self.persistence * scaled * scaled
@@ -168,7 +168,7 @@ class GaussianChain(Diffusion):
     def log_given(self, t: Array, u: Array) -> Array:
         deviation = xp.sqrt(1 - self.rho)
         miss = t * (self._stride / deviation) - self.standard(u) * (xp.sqrt(self.rho) / deviation)
-        return xp.add_to(miss * miss * -0.5, xp.log(self._stride / deviation) - LOG_SQRT_2PI)
+        return miss * miss * -0.5 + (xp.log(self._stride / deviation) - LOG_SQRT_2PI)
 
     def place(self, u: Array) -> Array:
         return self.standard(u) * self._places_a_deviation

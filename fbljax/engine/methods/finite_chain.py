@@ -4,6 +4,7 @@ import numpy as np
 from jax import Array
 
 from fbljax.engine.link import Link
+from fbljax.engine.methods.base import PointMethod
 from fbljax.model.codes.base import Snr
 from fbljax.model.fading.markov import States
 from fbljax.model.policies import Policy
@@ -29,26 +30,26 @@ def _state_means(link: Link, terms: Scaled) -> Scaled:
     return Scaled(xp.moveaxis(top - log_masses, 0, -1), xp.moveaxis(sums, 0, -1))
 
 
-class OnStates:
+class FiniteChain(PointMethod):
     def node_count(self, link: Link) -> int:
         return len(_states(link).of_atoms) + 4 * len(_states(link).transition) ** 2
 
-    def shares_nodes(self, link: Link) -> bool:
-        return False
+    def supports(self, link: Link) -> bool:
+        return isinstance(link.fading.chain(), States)
 
-    def rate(self, link: Link, policy: Policy, gentle: Array) -> Array:
-        states, gentle = _states(link), link.ranked(gentle)
-        mild, steep = link.service.forms(gentle)
+    def effective_rate(self, link: Link, policy: Policy, near_one: Array) -> Array:
+        states, near_one = _states(link), link.ranked(near_one)
+        for_deficit, for_excess = link.service.forms(near_one)
         means = _state_means(
-            link, link.service.form(gentle, Snr.from_log(policy.received(link.atoms().log_gains)))
+            link, link.service.form(near_one, Snr.from_log(policy.received(link.atoms().log_gains)))
         )
-        flags = gentle[..., None]
+        flags = near_one[..., None]
         deficits = xp.where(flags, means.factor, 0) * xp.exp(xp.where(flags, means.exponent, 0))
-        psi = Scaled(link.ranked(steep.log_floor())[..., None], 1.0).plus(means)
-        near_one = xp.maximum(1 - link.ranked(mild.a)[..., None] * deficits, 1e-30)
-        psi = Scaled(xp.where(flags, 0, psi.exponent), xp.where(flags, near_one, psi.factor))
+        psi = Scaled(link.ranked(for_excess.log_floor())[..., None], 1.0).plus(means)
+        near_one_value = xp.maximum(1 - link.ranked(for_deficit.a)[..., None] * deficits, 1e-30)
+        psi = Scaled(xp.where(flags, 0, psi.exponent), xp.where(flags, near_one_value, psi.factor))
         log_psi, h = perron(states.transition, psi)
         weights = states.stationary * h.factor * xp.exp(h.exponent - h.exponent.max(-1, keepdims=True))
         # h is the eigenvector of P·ψ, so the gain of the next block is weighted by it.
         deficit = (weights * deficits).sum(-1) / weights.sum(-1)
-        return xp.where(gentle, mild.rate_from_deficit(deficit), -log_psi / steep.a)
+        return xp.where(near_one, for_deficit.rate_from_deficit(deficit), -log_psi / for_excess.a)

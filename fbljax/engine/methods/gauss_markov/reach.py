@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from fbljax.engine.link import Link
-from fbljax.engine.pieces import deepest_gain, flat_gain, is_smooth
+from fbljax.engine.methods.pieces import deepest_gain, flat_gain, is_smooth
 from fbljax.model.codes.base import Snr
 from fbljax.model.fading.diffusions import STEP, Diffusion
 from fbljax.model.policies import Policy

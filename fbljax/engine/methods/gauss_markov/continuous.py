@@ -13,10 +13,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from fbljax.engine.link import Link
-from fbljax.engine.memory import grid, reach
-from fbljax.engine.memory.reach import TIES, chain_of
-from fbljax.engine.pieces import is_smooth, piece_edges
+from fbljax.engine.methods.base import PointMethod
+from fbljax.engine.methods.gauss_markov import reach
+from fbljax.engine.methods.gauss_markov.reach import TIES, chain_of
+from fbljax.engine.methods.pieces import is_smooth, piece_edges
 from fbljax.model.codes.base import Snr
+from fbljax.model.fading.diffusions import Diffusion
 from fbljax.model.policies import Policy
 from fbljax.numerics.adaptive import refine
 from fbljax.numerics.arrays import along, join, shape_of, xp
@@ -36,7 +38,7 @@ class _Points(NamedTuple):
 
     link: Link
     policy: Policy
-    gentle: Array
+    near_one: Array
     first: Array
 
 
@@ -50,7 +52,7 @@ def _each_number(f: Any, tree: Any) -> Any:
 def _log_tie(link: Link, t: Array, u: Array) -> Array:
     """ln A, but for the root of the law's density."""
     chain = chain_of(link)
-    return xp.add_to(chain.log_given(t, u), chain.log_share(t) * -0.5)
+    return chain.log_given(t, u) + chain.log_share(t) * -0.5
 
 
 def _strongest_tie(points: _Points, count: int, u: Array) -> Array:
@@ -60,8 +62,8 @@ def _strongest_tie(points: _Points, count: int, u: Array) -> Array:
 
 def _diagonal(count: int, points: _Points, u: Array) -> Scaled:
     """Like the largest term of B, with the excess or the deficit for ψ."""
-    link, policy, gentle, _ = points
-    exponent, factor = link.service.form(gentle, Snr.from_log(policy.received(u)))
+    link, policy, near_one, _ = points
+    exponent, factor = link.service.form(near_one, Snr.from_log(policy.received(u)))
     return Scaled(exponent + link.law.log_density(u) + 2 * _strongest_tie(points, count, u), factor)
 
 
@@ -85,11 +87,17 @@ def _panels(points: _Points, count: int) -> tuple[Array, Array]:
 
 def _solve(points: _Points, count: int) -> tuple[Array, Array]:
     """R_E and ln Ψ on `count` hidden states: one matrix, or a whole number of blocks."""
-    link, policy, gentle, first = points
-    (u, widths), (mild, steep), chain = _panels(points, count), link.service.forms(gentle), chain_of(link)
-    form = link.service.form(gentle, Snr.from_log(policy.received(u)))
-    deficits, psi = xp.where(gentle, form.factor, 0), Scaled(steep.log_floor(), 1.0).plus(form)
-    psi = Scaled(xp.where(gentle, 0, psi.exponent), xp.where(gentle, 1 - mild.a * deficits, psi.factor))
+    link, policy, near_one, first = points
+    (u, widths), (for_deficit, for_excess), chain = (
+        _panels(points, count),
+        link.service.forms(near_one),
+        chain_of(link),
+    )
+    form = link.service.form(near_one, Snr.from_log(policy.received(u)))
+    deficits, psi = xp.where(near_one, form.factor, 0), Scaled(for_excess.log_floor(), 1.0).plus(form)
+    psi = Scaled(
+        xp.where(near_one, 0, psi.exponent), xp.where(near_one, 1 - for_deficit.a * deficits, psi.factor)
+    )
 
     size, pairs = min(count, 2 * _BLOCK), max(count // _BLOCK - 1, 1)
     centres = xp.freeze(chain.place((u[0] + u[-1]) / 2)) - first
@@ -98,8 +106,8 @@ def _solve(points: _Points, count: int) -> tuple[Array, Array]:
     # From here the axes are the point, the panel, the node and the state.
     strongest, densities = _strongest_tie(points, count, u), link.law.log_density(u)
     turned = _each_number(lambda x: x[:, None, None, None], link)
-    ties = xp.add_to(_log_tie(turned, t.T[:, :, None], u.T[..., None]), -strongest.T[..., None])
-    ties = xp.exp_once(xp.clip(ties, -110, 5))
+    ties = _log_tie(turned, t.T[:, :, None], u.T[..., None]) - strongest.T[..., None]
+    ties = xp.fused_exp(xp.clip(ties, -110, 5))
     exponent = psi.exponent + densities + 2 * strongest
     top = xp.freeze(flat(exponent + xp.log(widths * xp.abs(psi.factor))).max(0))
     weights = (widths * psi.factor * xp.exp(xp.clip(exponent - top, -220, 690))).T[..., None]
@@ -118,15 +126,17 @@ def _solve(points: _Points, count: int) -> tuple[Array, Array]:
         heights = xp.product(ties, xp.product(belongs.mT, parts)[..., None])[..., 0].T
 
     log_psi = top + xp.log(root)
-    log_psi = xp.where(gentle, log_psi, xp.maximum(log_psi, steep.log_floor()))  # its well may be left out
-    if xp.known(gentle) is False:
-        return -log_psi / steep.a, log_psi
+    log_psi = xp.where(
+        near_one, log_psi, xp.maximum(log_psi, for_excess.log_floor())
+    )  # its well may be left out
+    if xp.known(near_one) is False:
+        return -log_psi / for_excess.a, log_psi
     low, high = map(chain.place, reach.law_ends(link, reach.DEPTH - 2))
-    whole = gentle & (first <= low) & (first + count >= high) & (xp.abs(log_psi) < 1 - chain.persistence)
+    whole = near_one & (first <= low) & (first + count >= high) & (xp.abs(log_psi) < 1 - chain.persistence)
     shares = widths * heights * xp.exp(xp.minimum(densities + strongest, 300))
     deficit = flat(shares * deficits).sum(0) / xp.where(whole, flat(shares).sum(0), 1)
     a = xp.where(whole, 1, link.service.a)
-    return xp.where(whole, mild.rate_from_deficit(xp.where(whole, deficit, 0)), -log_psi / a), log_psi
+    return xp.where(whole, for_deficit.rate_from_deficit(xp.where(whole, deficit, 0)), -log_psi / a), log_psi
 
 
 def _around(centre: Array, first: Any, last: Any, count: Any) -> Array:
@@ -146,13 +156,13 @@ def _in_groups(points: _Points, counts: Any) -> tuple[Any, Any]:
     return results[0], results[1]
 
 
-def _rate(link: Link, policy: Policy, gentle: Array) -> Array:
+def _rate(link: Link, policy: Policy, near_one: Array) -> Array:
     """A first solution around the well bounds Ψ from below, which tells how far the eigenvector reaches."""
     frozen, frozen_policy = xp.freeze((link, policy))
     well, near = reach.find_well(frozen, frozen_policy), 2 * _BLOCK
     first, last = (xp.nan_to_num(end) for end in reach.limits(frozen, well, well))
     centre = xp.nan_to_num(chain_of(frozen).place(well))
-    points = _Points(link, policy, gentle, start := _around(centre, first, last, near))
+    points = _Points(link, policy, near_one, start := _around(centre, first, last, near))
     if not xp.eager:
         count, log_psi = reach.compiled_size(link), _solve(xp.freeze(points), near)[1]
         first, last = reach.extent(frozen, frozen_policy, well, log_psi)
@@ -167,19 +177,19 @@ def _rate(link: Link, policy: Policy, gentle: Array) -> Array:
     return rate
 
 
-class OnLattice:
+class GaussMarkov(PointMethod):
     def node_count(self, link: Link) -> int:
         panels = 48 if link.hints.smooth and not link.power.function else 400
         return (panels + reach.compiled_size(link) // _PLACES_IN_A_PANEL) * 1024
 
-    def shares_nodes(self, link: Link) -> bool:
-        return link.hints.smooth and link.slowest <= grid.SLOWEST
+    def supports(self, link: Link) -> bool:
+        return isinstance(link.fading.chain(), Diffusion)
 
-    def rate(self, link: Link, policy: Policy, gentle: Array) -> Array:
+    def effective_rate(self, link: Link, policy: Policy, near_one: Array) -> Array:
         numbers: list[Array] = []
         _each_number(numbers.append, (link, policy))
         shape, dtype = shape_of(*numbers), link.log_snr.dtype
         link, policy = _each_number(
             lambda x: xp.broadcast_to(xp.asarray(x, dtype), shape).ravel(), (link, policy)
         )
-        return _rate(link, policy, xp.broadcast_to(gentle, shape).ravel()).reshape(shape)
+        return _rate(link, policy, xp.broadcast_to(near_one, shape).ravel()).reshape(shape)

@@ -7,10 +7,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from fbljax.engine.link import Link
-from fbljax.engine.optima import at_setting, follow_best, locate_best, rate_in_window, unrefined
 from fbljax.engine.point import rate_at_points
-from fbljax.engine.targets.fluid import Strength, Strictness, level_of
-from fbljax.engine.targets.goals import Goal, Need
+from fbljax.engine.solvers.fluid import Strength, Strictness, level_of
+from fbljax.engine.solvers.goals import Goal, Need
+from fbljax.engine.solvers.optima import at_setting, follow_best, locate_best, rate_in_window, unrefined
 from fbljax.model.codes.base import Snr
 from fbljax.numerics.arrays import along, by_precision, shape_of, xp
 from fbljax.numerics.maxima import Peak

@@ -7,11 +7,13 @@ alone (A). So one step of the power method, x ← Aᵀ·(F·(A·x)), is two matr
 import numpy as np
 from jax import Array
 
-from fbljax.engine.link import Link, Table
-from fbljax.engine.memory import reach
-from fbljax.engine.memory.reach import chain_of
-from fbljax.engine.nodes import corners, gentle_rows, peak_sharpness
+from fbljax.engine.link import Link
+from fbljax.engine.methods.base import Cost, GridMethod, Table, Term
+from fbljax.engine.methods.gauss_markov import reach
+from fbljax.engine.methods.gauss_markov.reach import chain_of
+from fbljax.engine.methods.shared_nodes import corners, near_one_rows, peak_sharpness
 from fbljax.model.codes.base import Snr
+from fbljax.model.fading.diffusions import Diffusion
 from fbljax.numerics.arrays import along, xp
 from fbljax.numerics.lattices import PANEL, Panels, Trapezoid, trapezoid_step
 from fbljax.numerics.products import Layout
@@ -76,10 +78,10 @@ def _ties(link: Link, x: Array, widths: Array, places: Array) -> tuple[Array, Ar
     """A, and the roots of the states' chances. Scaled by its own sums, it is exactly a Markov chain."""
     u = x - link.log_snr
     masses = link.law.log_density(u) + xp.log(widths + 1e-300)
-    joint = xp.add_to(chain_of(link).log_given(places, u[:, None]), masses[:, None])
+    joint = chain_of(link).log_given(places, u[:, None]) + masses[:, None]
     states, nodes = (weighted_sum(Scaled(terms, 1.0)).log() / 2 for terms in (joint, joint.swapaxes(0, 1)))
-    ties = xp.add_to(xp.add_to(joint, -states), -nodes[:, None])
-    return xp.exp_once(xp.maximum(ties, -110)), xp.exp(states)
+    ties = joint - states - nodes[:, None]
+    return xp.fused_exp(xp.maximum(ties, -110)), xp.exp(states)
 
 
 def _iterate(ties: Array, psi: Array, start: Array, persistence: Array) -> tuple[Array, Array, Array]:
@@ -121,11 +123,13 @@ def _iterate(ties: Array, psi: Array, start: Array, persistence: Array) -> tuple
 
 
 def table(link: Link) -> Table:
-    service, gentle = link.service, link.ranked(gentle_rows(link.service))
+    service, near_one = link.service, link.ranked(near_one_rows(link.service))
     x, widths, places, served = _lattices(link)
-    form, (mild, steep) = service.form(gentle, Snr.from_log(x)), service.forms(gentle)
-    deficits = xp.where(gentle, form.factor, 0)
-    psi = xp.where(gentle, 1 - mild.a * deficits, xp.exp(steep.log_floor()) + xp.exp(form.exponent))
+    form, (for_deficit, for_excess) = service.form(near_one, Snr.from_log(x)), service.forms(near_one)
+    deficits = xp.where(near_one, form.factor, 0)
+    psi = xp.where(
+        near_one, 1 - for_deficit.a * deficits, xp.exp(for_excess.log_floor()) + xp.exp(form.exponent)
+    )
     ties, roots = _ties(link, x, widths, places)
     layout = Layout.of(psi.shape[1:], (), ties.shape[2:])
     top, bottom = xp.freeze((psi.max(0, keepdims=True), psi.min(0, keepdims=True)))
@@ -134,8 +138,26 @@ def table(link: Link) -> Table:
     start = roots + 0.1 * layout.stacked(1 - bottom / top)  # the second term finds a well in the tail
     vector, root, settled = _iterate(ties, layout.stacked(psi / top + 1e-150), start, persistence)
     value = layout.restored(root) * top[0]
-    if xp.known(gentle) is not False:
+    if xp.known(near_one) is not False:
         shares = xp.product(ties, vector) * xp.product(ties, roots)
         deficit = (shares * layout.stacked(deficits + 0 * psi)).sum(1) / shares.sum(1)
-        value = xp.where(gentle, -layout.restored(deficit), value)
-    return Table(gentle, value, xp.full((), 1e-250), served & layout.restored(settled))
+        value = xp.where(near_one, -layout.restored(deficit), value)
+    return Table(near_one, value, xp.full((), 1e-250), served & layout.restored(settled))
+
+
+class GaussMarkovGrid(GridMethod):
+    passes = 12
+
+    def supports(self, link: Link) -> bool:
+        is_diffusion = isinstance(link.fading.chain(), Diffusion)
+        return is_diffusion and link.power.constant and link.hints.smooth and link.slowest <= SLOWEST
+
+    def cost(self, link: Link) -> Cost:
+        nodes = node_count(link)
+        return [Term(nodes, link.shape), Term(nodes * reach.compiled_size(link) / 2, link.weights_shape)]
+
+    def plan(self, link: Link) -> None:
+        return None
+
+    def table(self, link: Link, plan: None) -> Table:
+        return table(link)

@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 
 from fbljax.engine.hints.base import Reception
 from fbljax.engine.link import Link
+from fbljax.engine.methods.cutoff_panels import cutoff_depth
 from fbljax.engine.point import graded, rate_at_points, rate_under
-from fbljax.engine.power.panels import cutoff_depth
 from fbljax.model.codes.base import Snr
 from fbljax.model.rules import Accurate
 from fbljax.numerics.arrays import along, xp

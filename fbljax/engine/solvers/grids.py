@@ -8,12 +8,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from fbljax.engine.link import Link
-from fbljax.engine.targets.fluid import Strength, Strictness, lattice_over, tabulate, tolerances
-from fbljax.engine.targets.goals import Goal, Need
-from fbljax.engine.targets.points import LOWEST, Tightest, corner_of, first_guess, followed
+from fbljax.engine.solvers.fluid import Strength, Strictness, lattice_over, tabulate, tolerances
+from fbljax.engine.solvers.goals import Goal, Need
+from fbljax.engine.solvers.points import LOWEST, Tightest, corner_of, first_guess, followed
 from fbljax.numerics.arrays import along, join, shape_of, xp
 from fbljax.numerics.roots import Search, as_root_of, locate_root
-from fbljax.numerics.tables import REACH, Crossing, Patch, Piece, first_true, nearest
+from fbljax.numerics.tables import REACH, Crossing, Patch, Piece, consecutive, first_true, nearest
 
 _SPAN = 2.5  # how many lattice steps from its middle a polynomial is trusted
 
@@ -104,7 +104,7 @@ def least_snr_over_grid(link: Link, goal: Need, optimise: bool) -> Tightest:
 
     guide, needed = xp.freeze(guide), aim.needed(s)
     near = xp.clip(nearest(guide, needed), 1, columns - 2)
-    before, here, after = xp.run(guide, near - 1, 3)
+    before, here, after = consecutive(guide, near - 1, 3)
     rough = near + (needed - here) * 2 / xp.maximum(after - before, 1e-9)
     row = xp.argmin(xp.where(s <= corner + 0.03, xp.clip(rough, -1, columns) + 1e-6 * s, xp.inf), 0)
     column = xp.pick(near, row[None])[0]

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.engine.grid import error_scale, rate_of, row_floors, value_from_errors
-from fbljax.engine.link import Link, Table
-from fbljax.engine.optima import reception
+from fbljax.engine.link import Link
+from fbljax.engine.methods.base import Table
+from fbljax.engine.methods.product import error_scale, rate_of, row_floors, value_from_errors
 from fbljax.engine.point import rate_at_points
+from fbljax.engine.solvers.optima import reception
 from fbljax.model.codes.base import Snr
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, by_precision, xp
@@ -64,8 +65,8 @@ def _valley_of_errors(service: Service, table: Table, index: Array, rate_at: Cal
     offset_error = np.pi * odds.error / xp.freeze(slope.terms[0] * steepness) + change
     offset = as_root_of(f, offset, found := (steepness > 0) & (xp.abs(offset) < 1))
     ratio, service = xp.exp(odds(offset)), replace(service, setting=rate_at(offset))
-    floor = row_floors(service, table.gentle)
-    value = value_from_errors(service, table.gentle, floor, ratio / (1 + ratio), 1 / (1 + ratio))
+    floor = row_floors(service, table.near_one)
+    value = value_from_errors(service, table.near_one, floor, ratio / (1 + ratio), 1 / (1 + ratio))
     return _Valley(
         offset, xp.where(found, offset_error, xp.inf), value, odds.error * xp.abs(xp.freeze(value))
     )
@@ -102,7 +103,7 @@ def best_over_grid(link: Link, hopeful: bool = False) -> Best:
     )
 
     error, tolerance = (
-        doubt * found.error / error_scale(table.gentle, found.value, link.service),
+        doubt * found.error / error_scale(table.near_one, found.value, link.service),
         max(by_precision(values, 2e-7 if link.has_memory else 5e-9, 1e-4), 5 * link.hints.noise),
     )
     if link.power.sketches(link):  # what counts is the rate that is lost by missing the best setting

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.engine.grid import error_scale, gentle_rows, least_served, row_floors, row_means
-from fbljax.engine.link import Link, Table
-from fbljax.engine.nodes import corners, sum_over_nodes
-from fbljax.engine.power.panels import cutoff_depth, mass_below
+from fbljax.engine.link import Link
+from fbljax.engine.methods.base import Table
+from fbljax.engine.methods.cutoff_panels import cutoff_depth, mass_below
+from fbljax.engine.methods.product import error_scale, least_served, near_one_rows, row_floors, row_means
+from fbljax.engine.methods.shared_nodes import corners, sum_over_nodes
 from fbljax.model.codes.base import Snr
 from fbljax.model.policies import Optimal, Threshold
 from fbljax.numerics.arrays import along, by_precision, xp
@@ -56,7 +57,7 @@ def _shape(policy: Threshold, highest: Array, rank: int) -> tuple[Callable[[Arra
     def received(heights: Array) -> Snr:
         angles = xp.arccos(xp.clip(2 * xp.log1p(heights / _BEND) / length - 1, -1, 1))
         basis = xp.cos(along(np.arange(_DEGREE), heights.ndim) * angles)
-        return Snr.from_nats(xp.exp_once(contract(basis, series[:, None])))
+        return Snr.from_nats(xp.fused_exp(contract(basis, series[:, None])))
 
     return received, (xp.abs(series[-2:]).sum(0) < 1e-4) & (miss.max(0) < 1e-2) & ~frozen.spreads
 
@@ -77,8 +78,8 @@ def threshold_table(link: Link, policy: Threshold) -> Table:
     step = xp.minimum(trapezoid_step(bulk.sharpness.max() + 1 + xp.sqrt(peak.max())), box.hints.step())
     rule = Trapezoid.over(-knee - negligible, -knee, highest, step)
     received, fits = _shape(policy, highest + 1, rank)
-    gentle, silent = gentle_rows(service), xp.zeros((1,) * (rank + 2), cutoffs.dtype)
-    floor = row_floors(service, gentle)
+    near_one, silent = near_one_rows(service), xp.zeros((1,) * (rank + 2), cutoffs.dtype)
+    floor = row_floors(service, near_one)
 
     def sums(number: Array) -> tuple[Array, Array, Array]:
         x, widths = rule.at(number)
@@ -86,22 +87,24 @@ def threshold_table(link: Link, policy: Threshold) -> Table:
         snr, u = received(heights), cutoffs + heights
         density, widths = link.law.log_density(u), widths * xp.exp(x - heights)
         weights = widths * xp.exp(density)
-        mean = row_means(service, gentle, snr, weights)
+        mean = row_means(service, near_one, snr, weights)
         return contract(snr.g, widths * xp.exp(density - u)), mean, weights.sum(0)
 
     spend, mean, mass = sum_over_nodes(sums, rule.size, rank + 1, 128)
     below = mass_below(link.law, cutoffs).value()
-    mean = (mean + row_means(service, gentle, Snr(silent, silent), below[None])) / (mass + below)
+    mean = (mean + row_means(service, near_one, Snr(silent, silent), below[None])) / (mass + below)
     thrift = -xp.log(spend)
 
     place = crossing(thrift, -link.log_snr, thrift)
-    value, error = place.read(xp.where(gentle, mean, xp.log(xp.where(gentle, 1, xp.maximum(mean, 1e-300)))))
-    excess = xp.where(gentle, value, xp.exp(value))
+    value, error = place.read(
+        xp.where(near_one, mean, xp.log(xp.where(near_one, 1, xp.maximum(mean, 1e-300))))
+    )
+    excess = xp.where(near_one, value, xp.exp(value))
     too_deep = place.row < REACH
-    settled = too_deep & ~gentle & (mean[: REACH + 2].max(0) < floor * np.exp(-negligible))
-    value = floor + xp.where(too_deep & ~gentle, 0, excess)
-    scale = error_scale(gentle, value, service)
+    settled = too_deep & ~near_one & (mean[: REACH + 2].max(0) < floor * np.exp(-negligible))
+    value = floor + xp.where(too_deep & ~near_one, 0, excess)
+    scale = error_scale(near_one, value, service)
     precise = (
-        error * xp.where(gentle, 1, excess) / scale + place.error < by_precision(value, 1e-9, 1e-4)
+        error * xp.where(near_one, 1, excess) / scale + place.error < by_precision(value, 1e-9, 1e-4)
     ) & fits
-    return Table(gentle, value, least_served(peak), settled | precise)
+    return Table(near_one, value, least_served(peak), settled | precise)

@@ -14,7 +14,6 @@ from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, by_precision, stack, xp
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.lattices import PANEL, Panels, Trapezoid, trapezoid_step
-from fbljax.numerics.products import Exponential
 from fbljax.numerics.quadrature import negligible_depth
 from fbljax.numerics.smoothing import Smoothed, shifted_lattice
 from fbljax.numerics.special import log_add
@@ -54,8 +53,6 @@ class SharedNodes(NamedTuple):
         def sums(number: Array) -> tuple[Array, ...]:
             x, weights = self.at(number)
             snr = Snr.from_log(x)
-            if isinstance(weights, Exponential) and not self.streams:
-                weights = weights.whole()
             if xp.known(self.whole) is False:
                 return (product(snr, weights),)
             if xp.eager and weights.size < 2**15:  # then it is cheaper to scale W than the product
@@ -66,7 +63,7 @@ class SharedNodes(NamedTuple):
         return total * (1 / xp.where(self.whole, mass[0], 1)) if mass else total
 
 
-def gentle_rows(service: Service) -> Array:
+def near_one_rows(service: Service) -> Array:
     """The excess rounds R_E by about 3e-16/a, and its derivative by theta by 1/a times more."""
     return xp.freeze(service.a) < by_precision(service.a, 1e-4 if xp.eager else 0.02, 0.25)
 
@@ -134,10 +131,7 @@ def _for_samples(link: Link, box: Link, sample: Smoothed, settled: Array, peak: 
 
 def _weights(link: Link, x: Array, widths: Array) -> tuple[Array, Any]:
     x, widths, inverse = xp.once(x), xp.once(widths), xp.exp(-link.log_snr)
-    if xp.eager and link.law.is_exponential():  # ln W = ln(g·width) − ln snr − g/snr, in one pass
-        rows = stack([x + xp.log(widths + 1e-300), 1.0, xp.exp(x)])
-        return x, Exponential(rows, stack([1.0, -link.log_snr, -inverse]))
-    return x, widths * xp.exp_once(link.law.log_density_at(x - link.log_snr, xp.exp(x) * inverse))
+    return x, widths * xp.fused_exp(link.law.log_density_at(x - link.log_snr, xp.exp(x) * inverse))
 
 
 def shared_nodes(link: Link, box: Link, peak: Array, whole_law: Array) -> SharedNodes:

@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.engine.grid import rate_of
-from fbljax.engine.grid_optima import NEARBY, Best, best_over_grid, between_kinks, polished
 from fbljax.engine.link import Link
-from fbljax.engine.optima import (
+from fbljax.engine.methods.product import rate_of
+from fbljax.engine.point import rate_at_points
+from fbljax.engine.solvers.grid_optima import NEARBY, Best, best_over_grid, between_kinks, polished
+from fbljax.engine.solvers.optima import (
     at_setting,
     follow_best,
     locate_best,
     rate_in_window,
     unrefined,
 )
-from fbljax.engine.point import rate_at_points
 from fbljax.model.codes.base import Snr
 from fbljax.model.fading.base import NEPERS_PER_DB
 from fbljax.model.parameters import PARAMETERS

@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.engine import grid
-from fbljax.engine.link import Link, Power, Table
-from fbljax.engine.pieces import deepest_gain
+from fbljax.engine.link import Link, Power
+from fbljax.engine.methods import product as grid
+from fbljax.engine.methods.base import Table
+from fbljax.engine.methods.cutoff_panels import cutoff_depth, log_spend_and_fall
+from fbljax.engine.methods.cutoff_table import threshold_table
+from fbljax.engine.methods.pieces import deepest_gain
 from fbljax.engine.point import average, rate_under, typical
-from fbljax.engine.power.panels import cutoff_depth, log_spend_and_fall
-from fbljax.engine.power.table import threshold_table
 from fbljax.model.codes.base import Snr
 from fbljax.model.codes.normal import Normal
 from fbljax.model.policies import Constant, Listed, Optimal, Policy, Supplied, TangZhang, Threshold
