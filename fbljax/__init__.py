@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from fbljax._version import __version__ as __version__
+from fbljax.numerics import forks as _forks  # noqa: F401 (it must see every fork from now on)
 
 _HOMES = {
     "CodeTable": "model.codes.table",

@@ -37,9 +37,9 @@ _LONGEST_FIRST = [
 @pytest.fixture
 def compiled(monkeypatch):
     """Every call is compiled, as on a GPU, where NumPy would otherwise answer."""
-    from fbljax.engine.running import tiles
+    from fbljax.engine.running import jobs
 
-    monkeypatch.setattr(tiles, "WORTH_COMPILING", {False: 1e-9, True: 1e-9})
+    monkeypatch.setattr(jobs, "WORTH_COMPILING", {"points": 0, "grid": 0})
 
 
 @pytest.fixture(params=["numpy", "compiled"])

@@ -12,8 +12,8 @@ from oracle import assert_close
 
 import fbljax as fbl
 from fbljax.engine.running import tiles
+from fbljax.engine.running.devices import compute_tile
 from fbljax.sweeps import plan as planning
-from fbljax.sweeps.devices import compute_tile
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*negative effective rate")
 GRID = {"theta": [0, 1e-9, 3e-3, 1], "m": [10, 700, 1e5], "snr_db": [-20, 7, 40]}

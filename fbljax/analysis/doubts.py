@@ -8,7 +8,7 @@ import numpy as np
 
 from fbljax.analysis.arguments import evaluate
 from fbljax.engine.link import Link, Options, Values
-from fbljax.engine.point import rate_at_points, rate_under
+from fbljax.engine.methods.choice import rate_at_points, rate_under
 from fbljax.engine.running.questions import Question
 from fbljax.engine.solvers.budgets import TangZhangPower
 from fbljax.model.codes.base import Snr

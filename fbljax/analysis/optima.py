@@ -9,9 +9,10 @@ from jax.typing import ArrayLike
 from fbljax.analysis.arguments import describe, evaluate
 from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.engine.link import Link, Options, Values
-from fbljax.engine.running.questions import Effort, Question
-from fbljax.engine.solvers.grid_optima import best_over_grid, between_kinks
-from fbljax.engine.solvers.optima import best_at_points
+from fbljax.engine.methods.base import Cost, GridMethod
+from fbljax.engine.running.questions import Effort, GridQuestion
+from fbljax.engine.solvers.grid_optima import best_over_grid, lattice_cost, plan_lattice
+from fbljax.engine.solvers.optima import best_at_points, effort_of_search
 from fbljax.model.codes.base import Code
 from fbljax.model.fading.base import Fading
 from fbljax.model.rules import GaussLaguerre
@@ -31,21 +32,25 @@ class OptimalRate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Optimum(Question):
+class Optimum(GridQuestion):
     def results(self, options: Options) -> tuple[str, ...]:
         return "effective_rate", f"{options.scheme.parameter}_opt", "converged"
 
     def effort(self, link: Link) -> Effort:
-        return Effort(held=24, taken=64, settings=link.hints.lattice_size)
+        return Effort(*effort_of_search(link))
 
     def at_points(self, link: Link, values: Values) -> tuple:
-        peak = best_at_points(link)
-        setting = link.hints.setting_at(peak.x)
-        setting = between_kinks(link, setting) if link.power.sketches(link) else setting
-        return peak.value, link.service.kind.value_of(setting), peak.certain
+        best = best_at_points(link)
+        return best.rate, link.service.kind.value_of(best.link.service.setting), best.certain
 
-    def over_grid(self, link: Link, values: Values) -> tuple:
-        best = best_over_grid(link)
+    def grid_cost(self, method: GridMethod, link: Link, values: Values) -> Cost:
+        return lattice_cost(method, link)
+
+    def plan(self, method: GridMethod, link: Link, values: Values) -> Any:
+        return plan_lattice(method, link)
+
+    def over_grid(self, method: GridMethod, link: Link, values: Values, plan: Any) -> tuple:
+        best = best_over_grid(method, link, plan)
         return best.rate, link.service.kind.value_of(best.setting), best.rate == best.rate
 
 

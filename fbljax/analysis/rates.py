@@ -5,7 +5,7 @@ current precision. A concrete value out of range raises ValueError; a traced one
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -13,9 +13,10 @@ from jax.typing import ArrayLike
 from fbljax.analysis.arguments import describe, either, evaluate, is_adaptive, other_settings
 from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.engine.link import Link, Options, Values
+from fbljax.engine.methods.base import Cost, GridMethod, Term
+from fbljax.engine.methods.choice import quadrature, rate_at_points
 from fbljax.engine.methods.product import rate_of
-from fbljax.engine.point import mean_outcomes, rate_at_points
-from fbljax.engine.running.questions import Question
+from fbljax.engine.running.questions import GridQuestion, Question
 from fbljax.model.codes.base import Code, Snr
 from fbljax.model.fading.base import Fading
 from fbljax.model.rules import GaussLaguerre
@@ -25,7 +26,8 @@ from fbljax.numerics.special import q_function
 
 @dataclass(frozen=True)
 class _Codeword(Question):
-    averages: ClassVar[bool] = False
+    def cost_of_mean(self, link: Link) -> Cost:
+        return [Term(4 * link.code_cost, link.shape)]
 
     def results(self, options: Options) -> tuple[str, ...]:
         return "rate", "eps"
@@ -41,19 +43,26 @@ class _MeanError(Question):
         return ("eps",)
 
     def at_points(self, link: Link, values: Values) -> tuple:
-        return (mean_outcomes(link, link.power.allocate(link))[0].value(),)
+        error, _ = quadrature(link, link.power.policy).mean_outcomes(link, link.power.allocate(link))
+        return (error.value(),)
 
 
 @dataclass(frozen=True)
-class EffectiveRate(Question):
+class EffectiveRate(GridQuestion):
     def results(self, options: Options) -> tuple[str, ...]:
         return ("effective_rate",)
 
     def at_points(self, link: Link, values: Values) -> tuple:
         return (rate_at_points(link),)
 
-    def over_grid(self, link: Link, values: Values) -> tuple:
-        return (rate_of(link.power.table(link), link.service),)
+    def grid_cost(self, method: GridMethod, link: Link, values: Values) -> Cost:
+        return method.cost(link)
+
+    def plan(self, method: GridMethod, link: Link, values: Values) -> Any:
+        return method.plan(link)
+
+    def over_grid(self, method: GridMethod, link: Link, values: Values, plan: Any) -> tuple:
+        return (rate_of(method.table(link, plan), link.service),)
 
 
 def _at_setting(question: Question, scheme: type[Scheme], arguments: dict[str, Any]) -> dict[str, Array]:

@@ -38,7 +38,6 @@ class _Jax:
     lgamma = staticmethod(lax.lgamma)
     q_inverse = staticmethod(elementary.q_inverse)
     while_loop = staticmethod(lax.while_loop)
-    cond = staticmethod(lax.cond)
     scan = staticmethod(lax.scan)
 
     def __getattr__(self, name: str) -> Any:
@@ -56,9 +55,19 @@ class _Jax:
         """The state after `body(number, state)` has run for each number below `count`."""
         return lax.fori_loop(0, count, body, state)
 
+    def with_zeros(self, f: Callable[[Array], T], x: Array) -> tuple[Callable[[Array], T], T]:
+        """`f`, and zeros like its results at `x`. It is traced once, for those and for a loop."""
+        jitted = jax.jit(f)
+        return jitted, jax.tree.map(lambda y: jnp.zeros(y.shape, y.dtype), jitted.eval_shape(x))
+
     def known(self, flags: Array) -> bool | None:
         """The value of all the flags if they are known to agree, or else None. It lets a caller skip work."""
-        return None
+        return bool(flags) if isinstance(flags, bool | np.bool_) else None
+
+    def cond(self, flag: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
+        """What one of the two functions returns. If the flag is known, the other is not even traced."""
+        known = self.known(flag)
+        return lax.cond(flag, yes, no) if known is None else yes() if known else no()
 
     def count(self, needed: Array, usual: int) -> int:
         """The length of an axis: what is `needed` if that can be known, or else the `usual` one."""
@@ -166,6 +175,9 @@ class _NumPy:
         starts = np.searchsorted(groups, np.arange(count))
         return {"sum": np.add, "max": np.maximum}[kind].reduceat(values, starts)
 
+    def with_zeros(self, f: Callable[[Any], T], x: Any) -> tuple[Callable[[Any], T], T]:
+        return f, jax.tree.map(np.zeros_like, f(x))
+
     def known(self, flags: Any) -> bool | None:
         count = np.count_nonzero(flags)
         return bool(count) if count in (0, np.size(flags)) else None
@@ -214,6 +226,7 @@ _NUMPY = _NumPy()
 
 class _Namespace(threading.local):
     backend: Any = _JAX
+    planned_precision: Any = None
 
     def __getattr__(self, name: str) -> Any:
         value = getattr(self.backend, name)
@@ -225,11 +238,15 @@ xp = _Namespace()
 
 
 @contextmanager
-def on_host() -> Iterator[None]:
-    """Make `xp` NumPy in this thread for a while. Like XLA, it passes infinities and NaN on in silence."""
+def on_host(precision: Any = None) -> Iterator[None]:
+    """Make `xp` NumPy in this thread for a while. Like XLA, it passes infinities and NaN on in silence.
+
+    NumPy works in float64. If it plans for a kernel of another `precision`, `by_precision` follows that.
+    """
     before = dict(vars(xp))
     vars(xp).clear()
     xp.backend = _NUMPY
+    xp.planned_precision = precision
     try:
         with np.errstate(all="ignore"):
             yield
@@ -246,7 +263,8 @@ def traced_once(f: Callable[..., T]) -> Callable[..., T]:
 
 def by_precision(x: Any, double: T, single: T) -> T:
     """`double` if `x` is float64, otherwise `single`."""
-    return double if xp.result_type(x) == np.float64 else single
+    dtype = xp.result_type(x) if xp.planned_precision is None else xp.planned_precision
+    return double if dtype == np.float64 else single
 
 
 def shape_of(*arrays: Any) -> tuple[int, ...]:

@@ -1,36 +1,44 @@
-"""Rules shared by many integrands, whose node count is decided at run time.
+"""Rules whose node count is decided at run time.
 
-They give the nodes with any numbers, so that a compiled loop can take them a block at a time.
+Each gives the nodes with any numbers, so that a compiled loop can take them a block at a time.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
-from fbljax.numerics.arrays import along, by_precision, stack, xp
-from fbljax.numerics.quadrature import gauss_legendre
+from fbljax.numerics.arrays import along, by_precision, planned_length, stack, xp
+from fbljax.numerics.quadrature import flat, gauss_legendre
 
-PANEL = 16
+T = TypeVar("T")
+PANEL = 16  # nodes
 _FREQUENCY = (13.0, 6.8)  # a gamma law of shape n has frequencies up to 13 + 6.8·sqrt(n) in its logarithm
+_USUAL_BLOCK = 80
+_MOST_NODES = 2048
 
 
-def trapezoid_step(sharpness: Array) -> Array:
+def trapezoid_step(sharpness: Array, refinement: float = 1) -> Array:
     """The step at which the trapezoid rule resolves exp(n·x − eˣ) for n up to `sharpness`.
 
     Its relative error is 2·|Γ(n + 2πi/step)|/Γ(n), which this keeps near 1e-11 (1e-6 in float32).
+    `refinement` multiplies the number of digits.
     """
     base, growth = by_precision(sharpness, _FREQUENCY, (6.5, 5.2))
-    return 2 * np.pi / (base + growth * xp.sqrt(sharpness))
+    return 2 * np.pi / (base * refinement + growth * xp.sqrt(sharpness * refinement))
 
 
 def sharpness_of(frequency: float) -> float:
     """The sharpness whose step resolves a function with no higher frequency."""
-    return (max(frequency - _FREQUENCY[0], 0) / _FREQUENCY[1]) ** 2
+    base, growth = _FREQUENCY
+    return (max(frequency - base, 0) / growth) ** 2
 
 
 class Trapezoid(NamedTuple):
-    """Equal steps in t, with x = t − exp(knee − t): the steps grow doubly exponentially below the knee."""
+    """`size` equal steps in t, with x = t − exp(knee − t), so they grow doubly exponentially below the knee."""
 
     first: Array
     step: Array
@@ -39,27 +47,34 @@ class Trapezoid(NamedTuple):
 
     @classmethod
     def over(cls, low: Array, knee: Array, high: Array, step: Array) -> "Trapezoid":
+        """The rule whose x reaches from `low` to `high`."""
         high = xp.maximum(high, low + step)
         first = xp.maximum(low, knee - xp.log1p(xp.maximum(knee - low, 0)))
         last = xp.maximum(high, knee) + xp.exp(xp.minimum(knee - high, 0))
         return cls(first, step, knee, xp.ceil((last - first) / step + 1))
 
     def at(self, number: Array) -> tuple[Array, Array]:
+        """The x and the weight of the nodes with these numbers. Beyond the last, the weight is zero."""
         t = self.first + self.step * xp.minimum(number, self.size)
         stretch = xp.exp(self.knee - t)
         return t - stretch, self.step * (1 + stretch) * (number < self.size)
 
 
 class Panels(NamedTuple):
-    """Gauss-Legendre panels. Each piece between two edges is cut into equal ones."""
+    """Gauss-Legendre panels of `order` nodes. Each piece between two edges is cut into equal ones.
+
+    Along their first axis the arrays hold, for each piece, its start, the width of its panels, and how many
+    panels there are up to its end.
+    """
 
     starts: Array
     widths: Array
-    ends: Array  # how many panels there are up to the end of each piece
+    ends: Array
     order: int
 
     @classmethod
     def between(cls, edges: Array, widest: Array | float, order: int) -> "Panels":
+        """Panels from the first of the sorted edges to the last."""
         lengths = edges[1:] - edges[:-1]
         counts = xp.ceil(lengths / widest)
         return cls(edges[:-1], lengths / xp.maximum(counts, 1), xp.cumsum(counts, 0), order)
@@ -69,25 +84,46 @@ class Panels(NamedTuple):
         """As accurate as `Trapezoid.over`, for integrands that are smooth only between the edges."""
         high = xp.maximum(high, low)
         points = xp.sort(xp.clip(stack([low, knee - 6, knee, high, *edges]), low, high), 0)
-        widest = 9 * step * xp.where(points[1:] <= knee, xp.where(points[1:] <= knee - 6, 10, 2), 1)
-        return cls.between(points, widest, PANEL)
+        thinning = xp.where(points[1:] <= knee, xp.where(points[1:] <= knee - 6, 10, 2), 1)
+        return cls.between(points, 9 * step * thinning, PANEL)
 
     @property
     def size(self) -> Array:
         return self.ends.max() * self.order
 
     def at(self, number: Array) -> tuple[Array, Array]:
-        """For the numbers of whole panels."""
-        panel, begins = (
-            number[:: self.order, None] // self.order,
-            xp.concatenate([0 * self.ends[:1], self.ends[:-1]]),
-        )
-        inside, offsets = (
-            (begins <= panel) & (panel < self.ends),
-            self.starts + self.widths * (panel - begins),
-        )
-        left, width = (xp.where(inside, part, 0).sum(1, keepdims=True) for part in (offsets, self.widths))
+        """The x and the weight of the nodes with these numbers, which make up whole panels."""
+        panel = number[:: self.order, None] // self.order
+        begins = xp.concatenate([0 * self.ends[:1], self.ends[:-1]])
+        inside = (begins <= panel) & (panel < self.ends)
+        left = xp.where(inside, self.starts + self.widths * (panel - begins), 0).sum(1, keepdims=True)
+        width = xp.where(inside, self.widths, 0).sum(1, keepdims=True)
         nodes, weights = (along(part, number.ndim - 1) for part in gauss_legendre(self.order))
-        return (left + width * nodes).reshape(-1, *left.shape[2:]), (width * weights).reshape(
-            -1, *left.shape[2:]
-        )
+        return flat(left + width * nodes), flat(width * weights)
+
+
+class Blocks(NamedTuple):
+    """How a sum takes its nodes: `length` at a time, and all in one block if that is known to hold them."""
+
+    length: int
+    is_one: bool
+
+    @classmethod
+    def of(cls, size: Array, order: int = 1, usual: int = _USUAL_BLOCK) -> "Blocks":
+        """For a rule of `size` nodes, of which each `order` belong together."""
+        length = planned_length(size, usual if order <= PANEL else order, math.lcm(order, PANEL))
+        return cls(length, bool(xp.known(size <= length)))
+
+    def sum(self, f: Callable[[Array], T], size: Array, rank: int) -> T:
+        """The sum of `f`, which sums over the nodes of some numbers. It is NaN if there are too many."""
+        numbers = along(np.arange(self.length, dtype=float), rank)
+        if self.is_one:
+            return f(numbers)
+
+        def add(block: Any, sums: T) -> T:
+            return jax.tree.map(xp.add, sums, f(numbers + block * self.length))
+
+        served = size <= _MOST_NODES
+        f, zeros = xp.with_zeros(f, numbers)
+        start = jax.tree.map(lambda zero: zero + xp.where(served, 0, xp.nan), zeros)
+        return xp.repeat_loop(xp.where(served, xp.ceil(size / self.length), 0).astype(np.int32), add, start)

@@ -8,12 +8,12 @@ otherwise the window's cells join the rest. It ends when no bound is above the b
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from fbljax.numerics.arrays import along, by_precision, join, xp
+from fbljax.numerics.derivatives import as_value_of
 from fbljax.numerics.tables import Piece, slack
 
 _REACH, _MOST_WINDOWS = 6, 400
@@ -140,24 +140,11 @@ def locate_maximum(f: Function, terrain: Terrain, goal: Array | None = None) -> 
     )
 
 
-@jax.custom_jvp
-def _followed(f: Partial, peak: Peak) -> tuple[Array, Array]:
-    return peak.value, peak.offset
-
-
-@_followed.defjvp
-def _followed_jvp(primals: tuple, tangents: tuple) -> tuple:
-    return jax.jvp(lambda f: summit_of(f, primals[1]), primals[:1], tangents[:1])
-
-
-def summit_of(f: Function, peak: Peak) -> tuple[Array, Array]:
-    """The value and offset of the polynomial through a peak's window, with their derivatives."""
+def _top_of_window(f: Function, peak: Peak) -> Array:
     piece = Piece.through(f(_window(peak.centre, peak.step)))
-    offset = piece.slope().follow(0.0, peak.offset)
-    return piece(offset), offset
+    return peak.centre + peak.step * piece.slope().follow(0.0, peak.offset)
 
 
-def follow_peak(f: Partial, peak: Peak) -> Peak:
-    """A peak of `f`, with derivatives by its bound arguments. `f` is traced only if they are taken."""
-    value, offset = _followed(f, peak)
-    return peak._replace(value=value, offset=offset)
+def follow_peak(f: Partial, peak: Peak) -> Array:
+    """The x of a peak of `f`, with the derivatives of the top of a polynomial through its window."""
+    return as_value_of(Partial(_top_of_window, f, peak), peak.x)

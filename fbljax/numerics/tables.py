@@ -44,10 +44,7 @@ def consecutive(table: Array, first: Array, count: int) -> Array:
 
 
 class Piece(NamedTuple):
-    """The polynomial through an odd number of values, in lattice steps from the middle one.
-
-    Making one may overwrite the values.
-    """
+    """The polynomial through an odd number of values, in lattice steps from the middle one."""
 
     terms: Array
 
@@ -96,33 +93,6 @@ class Piece(NamedTuple):
 
     def slope(self) -> "Piece":
         return Piece(self.terms[1:] * along(np.arange(1.0, len(self.terms)), self.terms.ndim - 1))
-
-
-class Patch(NamedTuple):
-    """A `Piece` in each of a table's first two axes."""
-
-    terms: Array
-
-    @classmethod
-    def around(cls, table: Array, first: Array, second: Array) -> "Patch":
-        """NaN if that is too near an edge."""
-        i, j = (xp.clip(x, REACH, n - 1 - REACH) for x, n in zip((first, second), table.shape, strict=False))
-        steps = np.arange(-REACH, REACH + 1, dtype=np.int32)
-        places = i * table.shape[1] + j + along((steps * table.shape[1] + steps[:, None]).ravel(), i.ndim)
-        values = xp.pick(table.reshape(-1, *table.shape[2:]), places)
-        values = xp.where((i == first) & (j == second), values, xp.nan).reshape(
-            len(steps), -1, *values.shape[1:]
-        )
-        return cls(Piece.through(Piece.through(values).terms.swapaxes(0, 1)).terms)
-
-    def at_first(self, offset: Array) -> Piece:
-        return Piece(Piece(self.terms)(offset))
-
-    def at_second(self, offset: Array) -> Piece:
-        return Piece(Piece(self.terms.swapaxes(0, 1))(offset))
-
-    def error(self, first: Array, second: Array) -> Array:
-        return self.at_first(first).error + self.at_second(second).error
 
 
 def slack(values: Array) -> Array:
@@ -188,7 +158,7 @@ def first_true(holds: Callable[[Array], Array], count: int, shape: tuple[int, ..
     return xp.minimum(xp.repeat_loop(last.bit_length(), halve, start)[0] + 1, last)
 
 
-def nearest(table: Array, level: Array) -> Array:
+def _nearest(table: Array, level: Array) -> Array:
     """The index of the entry of a rising table that is nearest to `level`."""
 
     def entry(index: Array) -> Array:
@@ -198,19 +168,13 @@ def nearest(table: Array, level: Array) -> Array:
     return index - ~(entry(index - 1) + entry(index) < 2 * level)
 
 
-def crossing(table: Array, level: Array, guide: Array, noise: Array | float = 0.0) -> Crossing:
-    """Where rising functions reach `level`. `guide` is the table, or a rough copy that fills its gaps.
-
-    `noise` is the error of the table's own entries, which counts for much where a function is nearly level.
-    """
-    index = nearest(*xp.freeze((guide, level)))
+def crossing(table: Array, level: Array) -> Crossing:
+    """Where rising functions reach `level`."""
+    index = _nearest(*xp.freeze((table, level)))
     piece = Piece.around(table, index)
-    rough = Piece(piece.terms[:6]).solve(level, xp.zeros(index.shape, table.dtype), 3)[0]
+    rough, _ = Piece(piece.terms[:6]).solve(level, xp.zeros(index.shape, table.dtype), 3)
     offset, slope = piece.solve(level, rough, 1)
-    noise = xp.pick(xp.freeze(noise), index[None])[0] if np.ndim(noise) else noise
-    error = xp.where(
-        (slope > 0) & (xp.abs(offset) < 1), (piece.error + noise) / slope + (offset - rough) ** 2, xp.inf
-    )
+    error = xp.where((slope > 0) & (xp.abs(offset) < 1), piece.error / slope + (offset - rough) ** 2, xp.inf)
     return Crossing(index, piece.follow(level, offset), error)
 
 

@@ -5,57 +5,18 @@ import itertools
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
-from threading import Event, Lock
+from contextlib import closing, contextmanager
+from threading import Event
 from typing import Any, TypeVar
-
-from threadpoolctl import OpenBLASController, ThreadpoolController
 
 T = TypeVar("T")
 
 _MOST_THREADS = 16
-_IDLE: dict[tuple, list[ThreadPoolExecutor]] = {}
+_IDLE: dict[tuple[int, int], list[ThreadPoolExecutor]] = {}  # by process and size
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@contextmanager
-def _blas_in_hand() -> Iterator[None]:
-    """From threadpoolctl 3.8, the first thread to limit OpenBLAS owns it, and the others are ignored."""
-    release = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
-    release(force=True)
-    yield
-    release(force=False)
-
-
-class _LoneBlas:
-    """While any thread is inside, BLAS starts none of its own, which would fight with ours for the cores.
-
-    Each sets the limit, as MKL keeps one a thread. The last to leave restores what the first found.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._inside = Lock(), 0
-        self._libraries: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock, _blas_in_hand():
-            self._libraries = self._libraries or ThreadpoolController().select(user_api="blas")
-            limit = self._libraries.limit(limits=1)
-            if not self._inside:
-                self._first = limit
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock, _blas_in_hand():
-            self._inside -= 1
-            if not self._inside:
-                self._first.restore_original_limits()
-
-
-lone_blas = _LoneBlas()
 
 
 def bounded_map(submit: Callable[[Any], Any], jobs: Iterable, most: int) -> Generator:
@@ -73,43 +34,18 @@ def bounded_map(submit: Callable[[Any], Any], jobs: Iterable, most: int) -> Gene
             future.cancel()
 
 
-def _shares(threads: int) -> tuple[tuple[int, ...], ...]:
-    """The usable cores, dealt out among the threads."""
-    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-    return tuple(tuple(cores[i::threads]) for i in range(threads)) if len(cores) >= threads else ()
-
-
-def _take_share(left: list[tuple[int, ...]]) -> None:
-    with suppress(OSError, IndexError):
-        os.sched_setaffinity(0, left.pop())
-
-
 @contextmanager
-def on_any_core() -> Iterator[None]:
-    """For a job that may start threads, which would otherwise keep to the job's share for good."""
-    if not hasattr(os, "sched_getaffinity"):
-        yield
-        return
-    share = os.sched_getaffinity(0)
-    _take_share([tuple(os.sched_getaffinity(os.getpid()))])
-    try:
-        yield
-    finally:
-        _take_share([tuple(share)])
-
-
-@contextmanager
-def _pool(threads: int, stop: Event | None = None, shares: tuple = ()) -> Iterator[ThreadPoolExecutor]:
+def _pool(threads: int, stop: Event | None = None) -> Iterator[ThreadPoolExecutor]:
     """A pool for the caller alone, who must have collected every result on leaving.
 
     It is kept for the next caller, as starting threads costs a tenth of a quick sweep. After an error, jobs
     that have not begun are dropped. Ctrl-C does not wait for those that have.
     """
-    idle = _IDLE.setdefault((os.getpid(), threads, shares), [])  # threads do not survive a fork
+    idle = _IDLE.setdefault((os.getpid(), threads), [])  # threads do not survive a fork
     try:
         pool = idle.pop()
     except IndexError:
-        pool = ThreadPoolExecutor(threads, "fbljax", _take_share, (list(shares),))
+        pool = ThreadPoolExecutor(threads, "fbljax")
     try:
         yield pool
     except BaseException as error:
@@ -128,16 +64,13 @@ def run_jobs(
     The calling thread only waits and receives, so it answers Ctrl-C at once, which it could not do inside
     the compiler. `stop` is set after an error, for long jobs to watch. `spare` threads cover jobs that
     also wait.
-
-    With no spare ones, each thread keeps to cores of its own. In a virtual machine Linux would otherwise run
-    threads that wake each other, as Python's do, on one core. Such jobs start threads only `on_any_core`.
     """
     jobs = iter(jobs)
     first = list(itertools.islice(jobs, min(usable_cores() + spare, _MOST_THREADS)))
-    threads, jobs = max(len(first), 1), itertools.chain(first, jobs)
+    threads = max(len(first), 1)
     with (
-        _pool(threads, stop, () if spare else _shares(threads)) as pool,
-        closing(bounded_map(pool.submit, jobs, 4 * threads)) as results,
+        _pool(threads, stop) as pool,
+        closing(bounded_map(pool.submit, itertools.chain(first, jobs), 4 * threads)) as results,
     ):
         for result in results:
             receive(result)

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbljax.engine.running.broadcast import shapes_of
-from fbljax.engine.running.tiles import Method, choose_method, room
+from fbljax.engine.running.jobs import Job, check_backend, choose_job, room, shapes_of
 from fbljax.sweeps.spec import Spec
 
 _TILES_IN_A_CHUNK, _POINTS_IN_A_CHUNK = 64, 2**22
@@ -43,12 +42,17 @@ def _values(spec: Spec, variant: int, region: dict[str, slice]) -> dict[str, np.
 @dataclass(frozen=True)
 class Plan:
     spec: Spec
-    methods: list[Method]  # one a variant
+    jobs: list[Job]  # one a variant
     extents: dict[str, int]  # of a chunk along each dimension; the options first
 
     @property
     def dims(self) -> tuple[str, ...]:
         return tuple(self.extents)
+
+    @property
+    def backend(self) -> str:
+        """What computes the results: "jax", "numpy", or both if the variants differ."""
+        return ", ".join(sorted({job.backend for job in self.jobs}))
 
     @property
     def numbers(self) -> dict[str, np.ndarray]:
@@ -82,14 +86,15 @@ class Plan:
         return _values(self.spec, *chunk)
 
 
-def make_plan(spec: Spec) -> Plan:
+def make_plan(spec: Spec, backend: str = "auto") -> Plan:
+    check_backend(backend)
     rounds = (spec.task.gradient,) * bool(spec.task.gradient)
-    methods = [
-        choose_method(spec.task.question, variant.options, shapes_of(_values(spec, number, {})), rounds)
+    jobs = [
+        choose_job(spec.task.question, variant.options, shapes_of(_values(spec, number, {})), rounds, backend)
         for number, variant in enumerate(spec.variants)
     ]
-    dearest = max(methods, key=lambda method: method.load(method.shape))
-    extents = dearest.cut(dearest.shape, _TILES_IN_A_CHUNK * room(), _POINTS_IN_A_CHUNK)
+    largest = max(jobs, key=lambda job: job.load(job.shape))
+    extents = largest.cut(largest.shape, _TILES_IN_A_CHUNK * room(), _POINTS_IN_A_CHUNK)
     axes = [name for name, x in _numbers(spec).items() if x.ndim]
     options = {name: 1 for name, labels in spec.labels.items() if labels.ndim}
-    return Plan(spec, methods, options | dict(zip(axes, extents, strict=False)))
+    return Plan(spec, jobs, options | dict(zip(axes, extents, strict=False)))

@@ -13,15 +13,15 @@ import numpy as np
 
 from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.engine.link import Options
-from fbljax.engine.running.broadcast import shapes_of
-from fbljax.engine.running.tiles import choose_method
+from fbljax.engine.methods.atoms import graded_rules
+from fbljax.engine.running.concrete import compute_points, for_host
+from fbljax.engine.running.devices import Arrays
 from fbljax.model.fading.base import Discrete
 from fbljax.model.fading.empirical import Empirical
 from fbljax.model.rules import Accurate
+from fbljax.numerics.arrays import on_host
 from fbljax.numerics.threads import in_background
-from fbljax.sweeps.devices import Arrays
 from fbljax.sweeps.plan import Plan
-from fbljax.sweeps.run import compute_points
 from fbljax.sweeps.store.chunks import Tally
 
 _CORNERS, _INTERIOR = 64, 8
@@ -66,23 +66,34 @@ def _indices(axes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return dict(zip(axes, np.array(list(points)).T, strict=True))
 
 
+def _is_exact_sum(options: Options, values: Arrays) -> bool:
+    """Whether a mean under a discrete law is a sum over all its gains."""
+    with on_host():
+        link = for_host(options).link(values)
+        return not link.has_memory and graded_rules(link) is None
+
+
 def _sample(plan: Plan, number: int, read: Reader | None = None) -> Sample:
     """With the sweep's results to `read`, a search for theta starts from the one that it found."""
-    spec, (options, constants), method = plan.spec, plan.spec.variants[number], plan.methods[number]
+    spec = plan.spec
+    options, constants = spec.variants[number]
+    job = plan.jobs[number]
     index = _indices({name: x.reshape(-1) for name, x in plan.numbers.items()})
     values = {name: x.reshape(-1)[index[name]].astype(float) for name, x in plan.numbers.items()}
     values |= {name: np.full(values["m"].shape, float(x)) for name, x in constants.items()}
     index |= {name: np.full(values["m"].shape, i) for name, i in plan.variant_place(number).items()}
     place = tuple(index[name] for name in plan.dims)
-    is_sum = isinstance(options.fading, Discrete) and method.cost.nodes == options.fading.size
-    if is_sum and not (method.kernel.shared or spec.task.optimise) and spec.dtype == float:
+    is_plain = not (job.kernel.method or spec.task.optimise) and spec.dtype == float
+    if is_plain and isinstance(options.fading, Discrete) and _is_exact_sum(options, values):
         return Sample(values, place, None)
     start = {}
     if read and not options.power.may_starve:
         start["theta"] = np.nan_to_num(read("theta", place) + 0 * values["m"], nan=1e30)
     options = replace(options, rule=Accurate(refinement=2))
-    method = choose_method(spec.task.question, options, shapes_of(values | start), may_share=False)
-    return Sample(values, place, compute_points(method, options, values | start))
+    finer = compute_points(
+        spec.task.question, options, values | start, spec.task.answers, (), job.redo_backend
+    )
+    return Sample(values, place, finer)
 
 
 @contextmanager

@@ -47,6 +47,7 @@ def sweep(
     bandwidth: float | None = None,
     gradient: str | Sequence[str] = (),
     dtype: DTypeLike = "float64",
+    backend: str = "auto",
     store: str | os.PathLike[str] | None = None,
     client: Any = None,
     progress: Callable[[int, int], None] | None = None,
@@ -68,6 +69,8 @@ def sweep(
             variables `eps_opt` or `rate_opt`, and `converged`. `eps="adaptive"` chooses both at each gain.
         gradient: names of parameters. Each adds `grad_<name>`, the derivative of the result by it.
         dtype: "float64", or "float32" for a GPU with slow float64. JAX's own setting has no effect.
+        backend: "jax" compiles the work, and "numpy" interprets it, which starts at once. "auto" compiles
+            large work, and what only JAX can do. The attribute `backend` records what ran.
         store: a path that ends in .zarr. Results go there chunk by chunk, and come back as Dask arrays.
             The same call again computes only what is missing. One sweep writes to a store at a time. Needs
             the `cluster` extra.
@@ -86,7 +89,8 @@ def sweep(
     if client is not None:
         tasks.require_client(client)
     warn_of_slips(spec.numbers)
-    plan, total = make_plan(spec), Tally()
+    plan, total = make_plan(spec, backend), Tally()
+    described = describe_sweep(spec) | {"backend": plan.backend}
 
     def advance(tally: Tally) -> None:
         total.update(tally)
@@ -98,7 +102,7 @@ def sweep(
         advance(Tally())
         with sampling(plan) as samples:
             results = run_in_memory(plan, advance) if client is None else tasks.gather(plan, client, advance)
-            attrs = describe_sweep(spec) | recheck(plan, samples, lambda name, index: results[name][index])
+            attrs = described | recheck(plan, samples, lambda name, index: results[name][index])
         warn(attrs, total)
         return assemble(spec, plan.dims, results, attrs)
 
@@ -107,7 +111,7 @@ def sweep(
         if done["points"] < spec.size:
             streaming.fill(stored, plan, client, advance)
         with sampling(plan) as samples:
-            attrs = describe_sweep(spec) | recheck(
+            attrs = described | recheck(
                 plan, samples, lambda name, index: stored.read(name, dict(zip(plan.dims, index, strict=True)))
             )
         streaming.finish(stored, attrs)

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from fbljax.analysis.arguments import as_flag, choose_scheme, choose_traffic, describe, evaluate
 from fbljax.analysis.design.questions import question_for
 from fbljax.analysis.doubts import warn_of_doubts
+from fbljax.engine.running.primitive import spread_like
 from fbljax.model.codes.base import Code
 from fbljax.model.fading.base import Fading
 from fbljax.model.parameters import PARAMETERS
@@ -72,7 +72,7 @@ def _design(sought: str, arguments: dict[str, Any]) -> tuple:
     traffic, size = choose_traffic(arguments["traffic"])
     results = evaluate(question_for(sought, optimise, traffic), options, numbers | setting | size)
     main, *_, flag = results.values()
-    found = {name: jnp.broadcast_to(jnp.asarray(x, main.dtype), main.shape) for name, x in setting.items()}
+    found = {name: spread_like(main, x) for name, x in setting.items()}
     found |= {name.removesuffix("_opt"): y for name, y in results.items()}
     warn_of_doubts(
         options, numbers | {name: y for name, y in found.items() if name in PARAMETERS}, stacklevel=4

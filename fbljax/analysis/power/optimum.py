@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 from fbljax.analysis.arguments import choose_scheme, describe, evaluate
 from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.engine.link import Link, Options, Values
-from fbljax.engine.point import rate_under
+from fbljax.engine.methods.choice import rate_under
 from fbljax.engine.running.questions import Effort, Question
 from fbljax.engine.solvers import budgets
-from fbljax.engine.solvers.optima import at_setting, best_at_points
+from fbljax.engine.solvers.optima import best_at_points, effort_of_search
 from fbljax.model.codes.base import Code
 from fbljax.model.fading.base import Fading
 from fbljax.model.policies import Optimal
@@ -61,18 +61,20 @@ class _BestPolicy(Question):
         return "effective_rate", "upper_bound", "eps", "converged", *_POLICY, *_SERVICE
 
     def effort(self, link: Link) -> Effort:
-        return Effort(24, 64 * (1 + link.is_discrete)) if self.optimise else Effort()
+        return Effort(*effort_of_search(link)) if self.optimise else Effort()
 
     def at_points(self, link: Link, values: Values) -> tuple:
-        assert isinstance(link.power, budgets.OptimalPower)
-        power, converged, bound = link.power, xp.array(True), None
+        power = link.power
+        assert isinstance(power, budgets.OptimalPower)
+        converged = xp.array(True)
+        bound = None
         if self.optimise:
-            peak = best_at_points(link)
             if link.is_discrete:  # with a duality gap, the bound peaks at another eps than the rate
-                highest = best_at_points(link, power.bound)
-                bound, converged = highest.value, highest.certain
-            link, converged = at_setting(link, peak.x), converged & peak.certain
-        policy, service = power.allocate(link), link.service
+                _, bound, converged = best_at_points(link, power.bound)
+            link, _, is_certain = best_at_points(link)
+            converged = converged & is_certain
+        policy = power.allocate(link)
+        service = link.service
         rate = rate_under(link, policy)
         bound = xp.maximum(power.bound(link) if bound is None else bound, rate)
         eps = values.get("eps", service.kind.value_of(service.setting))

@@ -18,7 +18,7 @@ from fbljax.analysis.arguments import as_arrays, choose_scheme, describe
 from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.analysis.power.spline import spline_policy, spline_threshold
 from fbljax.engine.link import Link, Options, Values
-from fbljax.engine.point import rate_under
+from fbljax.engine.methods.choice import rate_under
 from fbljax.engine.running.questions import admitted
 from fbljax.engine.solvers.budgets import OptimalPower, TangZhangPower, log_spend
 from fbljax.model.fading.base import Fading

@@ -20,11 +20,11 @@ from fbljax.analysis.arguments import evaluate
 from fbljax.analysis.design.questions import question_for
 from fbljax.engine.hints import hints_of
 from fbljax.engine.link import Options, Values
+from fbljax.engine.methods.choice import point_method, rate_under
 from fbljax.engine.methods.pieces import deepest_gain
-from fbljax.engine.point import node_count, rate_under
-from fbljax.engine.running.broadcast import for_host
+from fbljax.engine.running.concrete import for_host
 from fbljax.engine.solvers.goals import Goal
-from fbljax.engine.solvers.optima import at_setting, best_at_points
+from fbljax.engine.solvers.optima import best_at_points
 from fbljax.model.codes.base import Snr
 from fbljax.model.fading.sampling import CHUNK
 from fbljax.model.policies import Policy
@@ -151,7 +151,7 @@ class Server:
 def _tuned(options: Options, values: Values, optimise: bool) -> tuple[Service, Policy]:
     """The policy and the best setting for `values["theta"]`."""
     link = options.link(values)
-    link = at_setting(link, best_at_points(link).x) if optimise else link
+    link = best_at_points(link).link if optimise else link
     return replace(link.service, tuning=link.service.theta), link.power.allocate(link)
 
 
@@ -165,7 +165,8 @@ _COMPILED: dict[Any, Any] = {_tuned: jax.jit(_tuned, static_argnums=2), _rate: j
 
 def _somewhere(f: Callable, options: Options, values: Values, *others: Any) -> Any:
     with on_host():
-        dear = options.power.follows_setting and node_count(options.link(values)) > 1000
+        link = options.link(values)
+        dear = options.power.follows_setting and point_method(link).node_count(link) > 1000
         if not (dear or functions_in(options)):
             return f(for_host(options), values, *others)
     return _COMPILED[f](options, values, *others)
@@ -182,7 +183,11 @@ def tune(options: Options, values: dict[str, Any], optimise: bool, traffic: Traf
         optimise or options.scheme.follows_theta or not (options.power.constant or options.power.function)
     )
     has_memory = bool(options.slowest) or options.fading.chain() is not None
-    if "theta" not in values and is_tunable and (has_memory or isinstance(traffic, Packets)):
+    if (
+        "theta" not in values
+        and is_tunable
+        and (has_memory or options.power.may_starve or isinstance(traffic, Packets))
+    ):
         theta = evaluate(question_for("violation", optimise, traffic), options, values)["theta"]
         values = values | {"theta": np.nan_to_num(np.float64(theta))}
     traffic = traffic.of(np.float64(values.get("bits", 0) / bits))

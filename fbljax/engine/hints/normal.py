@@ -98,7 +98,7 @@ class AtError(Smooth):
         return self._worst_snr(self.service.setting * self.service.a / (self.service.a + tilt * LN2))
 
     def _flat(self, backoff: Array) -> Array:
-        # ln ψ starts as ±sqrt(2·g/length)·a·backoff/ln 2. A square root is a for_deficit feature, so it counts less.
+        # ln ψ starts as ±sqrt(2·g/length)·a·backoff/ln 2. A square root is a mild feature, so it counts less.
         beta = self.service.a / LN2
         return -xp.log1p(beta + 0.3 * (beta * backoff) ** 2 / self.service.length)
 

@@ -1,1 +1,1 @@
-"""Power policies within a budget."""
+"""The ways to take a mean over the fading. `choice.py` lists them, and `base.py` states their contract."""

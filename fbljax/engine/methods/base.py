@@ -5,7 +5,7 @@ means become a matrix product. `fbljax.engine.methods.choice` picks one of each 
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -69,6 +69,11 @@ class PointMethod(Method):
     below 1 is for a scan, which needs three or four digits and no derivative.
     """
 
+    policies: ClassVar[tuple[type[Policy], ...]] = (Policy,)  # the kinds that it integrates under
+
+    def serves(self, link: Link, policy: type[Policy]) -> bool:
+        return issubclass(policy, self.policies) and self.supports(link)
+
     @abstractmethod
     def node_count(self, link: Link) -> int:
         """About how many gains one mean takes."""
@@ -81,7 +86,7 @@ class PointMethod(Method):
         """
 
     def cost(self, link: Link) -> Cost:
-        return [Term(4 * self.node_count(link) * link.service.code.cost, link.shape)]
+        return [Term(4 * self.node_count(link) * link.code_cost, link.shape)]
 
 
 class GridMethod(Method):

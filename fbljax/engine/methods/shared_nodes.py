@@ -1,6 +1,7 @@
-"""The nodes in received SNR that a whole grid shares, and the matrix W of their weights."""
+"""The nodes in x = ln g that a whole grid shares, and the matrix W of their weights."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,81 +9,36 @@ import numpy as np
 from jax import Array
 
 from fbljax.engine.link import Link
+from fbljax.engine.methods.spans import Span, cover, peak_sharpness  # noqa: F401
 from fbljax.model.codes.base import Snr
 from fbljax.model.fading.base import Discrete
 from fbljax.model.service import Service
-from fbljax.numerics.arrays import along, by_precision, stack, xp
+from fbljax.numerics.arrays import by_precision, stack, xp
 from fbljax.numerics.elementary import LN2
-from fbljax.numerics.lattices import PANEL, Panels, Trapezoid, trapezoid_step
+from fbljax.numerics.lattices import Blocks, Panels, Trapezoid
 from fbljax.numerics.quadrature import negligible_depth
 from fbljax.numerics.smoothing import Smoothed, shifted_lattice
 from fbljax.numerics.special import log_add
+from fbljax.numerics.trees import pytree
 
-_DEEPEST, _MOST_NODES = 700.0, 2048
-_SKETCH_SLOPE = 20.0  # by trial
-
-
-def sum_over_nodes(f: Callable[[Array], tuple], size: Array, rank: int, block: int) -> tuple:
-    """`f` sums over the nodes of some numbers. A compiled loop gives it a `block` at a time, and NumPy all.
-
-    The sums are NaN if too many nodes are needed.
-    """
-    served = size <= _MOST_NODES
-    if xp.eager and served:
-        return f(along(np.arange(float(size)), rank))
-    numbers = along(np.arange(block, dtype=float), rank)
-    if xp.eager:
-        return tuple(part * np.nan for part in f(numbers))
-    f = jax.jit(f)  # traced once, for its shapes and for the loop
-    start = tuple(xp.full(y.shape, xp.where(served, 0, xp.nan), y.dtype) for y in f.eval_shape(numbers))
-    blocks = xp.where(served, xp.ceil(size / block), 0).astype(np.int32)
-    return xp.repeat_loop(blocks, lambda i, sums: jax.tree.map(xp.add, sums, f(numbers + i * block)), start)
+_DEEPEST = 700.0  # e-folds, beyond which a weight underflows
+_GUESS_SLOPE = 20.0  # the slope of ln ψ that a trace's lattice is made for beside a kink; by trial
+_STEP_ORDER = 48  # of the panels across a step, where a high order takes fewer nodes; by trial
+_STEP_PANEL = 11.0
 
 
-class SharedNodes(NamedTuple):
-    at: Callable[[Array], tuple[Array, Array]]  # from numbers along a first axis to nodes and their rows of W
-    size: Array
-    rank: int
-    whole: Array | bool = False  # the columns that have all their probability on the nodes
-    block: int = 80
-    streams: bool = False  # whether W is much larger than F, and is best never held whole
-
-    def means(self, product: Callable[[Snr, Any], Array]) -> Array:
-        """F @ W, which `product` gives at some nodes. Weights that sum to exactly one keep 1 − Ψ's digits."""
-
-        def sums(number: Array) -> tuple[Array, ...]:
-            x, weights = self.at(number)
-            snr = Snr.from_log(x)
-            if xp.known(self.whole) is False:
-                return (product(snr, weights),)
-            if xp.eager and weights.size < 2**15:  # then it is cheaper to scale W than the product
-                return (product(snr, weights / xp.where(self.whole, weights.sum(0), 1)),)
-            return product(snr, weights), weights.sum(0)
-
-        total, *mass = sum_over_nodes(sums, self.size, self.rank, self.block)
-        return total * (1 / xp.where(self.whole, mass[0], 1)) if mass else total
-
-
-def near_one_rows(service: Service) -> Array:
-    """The excess rounds R_E by about 3e-16/a, and its derivative by theta by 1/a times more."""
-    return xp.freeze(service.a) < by_precision(service.a, 1e-4 if xp.eager else 0.02, 0.25)
-
-
-def peak_sharpness(sharpness: Array, height: Array) -> Array:
-    """The peak exp(A·(2·sqrt(y) − y)) of negative rates adds (A + sqrt(A² + 4An))/4 to a law's sharpness n.
-
-    It is less skewed than a gamma law, and by trial 0.6 of that is enough.
-    """
-    return sharpness + 0.6 * (height + xp.sqrt(height * (height + 4 * sharpness))) / 4
+def near_one_rows(service: Service, order: int = 2) -> Array:
+    """The rows that need the deficit. The excess rounds R_E by 3e-16/a, and its slope in theta by more."""
+    return xp.freeze(service.a) < by_precision(service.a, 0.02 if order else 1e-4, 0.25)
 
 
 def corners(link: Link) -> Link:
     """The link with its rows at the corners of the box that holds them, where their landmarks are extreme."""
     link = xp.freeze(link)
-    rows = {name: getattr(link.service, name) for name in ("theta", "m", "codewords", "setting")}
-    own, rows = link.service.code.parameters, rows | link.service.code.parameters
+    own = link.service.code.parameters
+    rows = {name: getattr(link.service, name) for name in ("theta", "m", "codewords", "setting")} | own
     ends = {
-        name: xp.array([x.min(), x.max()]).reshape(2, *[1] * axis)
+        name: xp.array([x.min(), x.max()]).reshape(2, *[1] * (axis + len(link.channel_shape)))
         for axis, (name, x) in enumerate(rows.items())
         if x is not None
     }
@@ -90,73 +46,28 @@ def corners(link: Link) -> Link:
     return link.with_service(**ends, code=code)
 
 
-class _Span(NamedTuple):
-    low: Array
-    knee: Array
-    high: Array
-    step: Array
+def _at_channel_ends(box: Link) -> Link:
+    """Of many mean SNRs only the least and the greatest, if no parameter of the law varies with them."""
+    is_scaling = box.fading.given(box.log_snr) is box.fading
+    if not is_scaling or any(np.size(x) > 1 for x in box.fading.parameters.values()):
+        return box
+    ends = xp.array([box.log_snr.min(), box.log_snr.max()])
+    return replace(box, log_snr=ends.reshape(*[1] * (box.log_snr.ndim - 1), 2))
 
 
-def _span(box: Link, flat: Array, settled: Array, peak: Array) -> tuple[_Span, Array, Array]:
-    """Where nodes must lie, the columns that are whole on them, and the law's sharpness.
+@pytree
+class Placement:
+    """Where a grid's nodes lie.
 
-    ψ has no features below `flat`, and its excess is negligible above `settled`.
+    Attributes:
+        span: that of a trapezoid rule, or of panels that are as accurate.
+        sharpness: the law's; or for a trace, the steepest slope of ln ψ that matters.
+        largest_a: of theta·m, which sets how thin the layer beside a kink is.
     """
-    log_snr, depth, height = box.log_snr, negligible_depth(box.log_snr), box.hints.rise().max()
-    # Ψ is at least the floor and ψ at most the peak, which bounds how deep a fade can matter.
-    reach = xp.minimum(depth + xp.max(peak - box.service.log_floor()), _DEEPEST)
-    bulk, deep, upper = (box.law.outline(d) for d in (xp.full_like(reach, depth), reach, depth + height))
-    flat = xp.minimum(flat.min(), (log_snr + bulk.knee - xp.log1p(bulk.sharpness) / 2).min())
-    knee = flat + (0.3 if box.is_plain else -1.2)  # by trial
-    low = xp.minimum((log_snr + bulk.low).min(), flat - 1.2 - depth / xp.min(bulk.tail_slope))
-    low = xp.maximum(low, (log_snr + deep.low).min())
-    high = xp.minimum((log_snr + upper.high).max(), settled)
 
-    n = deep.sharpness.max()
-    step = xp.minimum(trapezoid_step(peak_sharpness(n, height)), box.hints.step())
-    return _Span(low, knee, high, step), log_snr + bulk.high <= high, n
-
-
-def _for_samples(link: Link, box: Link, sample: Smoothed, settled: Array, peak: Array) -> SharedNodes:
-    """ψ is interpolated between the nodes, so their spacing follows its steepest slope that matters."""
-    beta, height = box.service.a / LN2, box.hints.rise()
-    falling = xp.minimum(beta, sample.slope_under(xp.log(beta) + box.log_snr.max()))
-    falling = xp.minimum(falling, peak - box.service.log_floor() + 5)
-    slope = xp.max(xp.maximum(falling - 3.5, 3.3) + height / 3 + xp.sqrt(height))
-    slope = xp.maximum(slope, 1 / box.hints.step())
-    slope = xp.full_like(slope, _SKETCH_SLOPE) if link.hints.break_count else slope
-    whole = box.log_snr.max() + sample.high + 4 < settled
-    return SharedNodes(*shifted_lattice(sample, link.log_snr, slope, settled), link.rank, whole, 96)
-
-
-def _weights(link: Link, x: Array, widths: Array) -> tuple[Array, Any]:
-    x, widths, inverse = xp.once(x), xp.once(widths), xp.exp(-link.log_snr)
-    return x, widths * xp.fused_exp(link.law.log_density_at(x - link.log_snr, xp.exp(x) * inverse))
-
-
-def shared_nodes(link: Link, box: Link, peak: Array, whole_law: Array) -> SharedNodes:
-    """Unless `whole_law` is set, the nodes stop where ψ has settled on its floor in every row."""
-    settled = xp.where(whole_law, xp.inf, box.hints.settled_above(negligible_depth(box.log_snr)).max())
-    if isinstance(link.fading, Discrete) and (sample := link.fading.smoothed()):
-        return _for_samples(link, box, sample, settled, peak)
-    if has_memoryless_kink(link):
-        span, whole, _ = _span(box, box.hints.flat_above_kink(), settled, peak)
-        [kink], lattice = link.hints.breaks(), Trapezoid.over(*span)
-
-        def at(number: Array) -> tuple[Array, Array]:
-            excess, weights = _weights(link, *lattice.at(number))
-            return log_add(excess, kink), weights
-
-        return SharedNodes(at, lattice.size, link.rank, whole)
-    span, whole, sharpness = _span(box, box.hints.flat_below(), settled, peak)
-    rule: Panels | Trapezoid
-    if link.hints.break_count:
-        rule = Panels.over(*span, [*map(link.ranked, link.hints.panel_edges(sharpness, box.service.a.max()))])
-    else:
-        rule = Trapezoid.over(*span)
-    return SharedNodes(
-        lambda number: _weights(link, *rule.at(number)), rule.size, link.rank, whole, 5 * PANEL
-    )
+    span: Span
+    sharpness: Array
+    largest_a: Array
 
 
 def has_memoryless_kink(link: Link) -> bool:
@@ -165,13 +76,104 @@ def has_memoryless_kink(link: Link) -> bool:
     Beyond the kink such a law is itself again. So the nodes lie in the logarithm of g's excess over the kink,
     and every kink shares one W, which then gives the mean on condition that g is above the kink.
     """
-    return link.hints.break_count == 1 and link.law.is_exponential()
+    return not link.is_discrete and link.hints.break_count == 1 and link.law.is_exponential()
 
 
-def nodes_across_step(link: Link) -> SharedNodes:
-    """Nodes between the two breaks of a step only, for an exponential gain."""
-    order, widest = 48, 11.0  # by trial; a high order takes fewer nodes across a step
-    rule = Panels.between(stack([*map(link.ranked, link.hints.breaks())]), widest, order)
+def has_memoryless_step(link: Link) -> bool:
+    """Whether the mean error has a closed form outside its step, so that nodes are needed only across it."""
+    is_step = link.rests_on_mean_error and link.service.code.is_step
+    return is_step and not link.is_discrete and link.law.is_exponential()
+
+
+def _trace_of(link: Link) -> Smoothed | None:
+    return link.fading.smoothed() if isinstance(link.fading, Discrete) else None
+
+
+def _slope_for_trace(box: Link, trace: Smoothed) -> Array:
+    """ψ is interpolated between the nodes, so their spacing follows its steepest slope that matters."""
+    beta = box.service.a / LN2
+    height = box.hints.rise()
+    falling = xp.minimum(beta, trace.slope_under(xp.log(beta) + box.log_snr.max()))
+    falling = xp.minimum(falling, box.hints.log_peak() - box.service.log_floor() + 5)
+    slope = xp.max(xp.maximum(falling - 3.5, 3.3) + height / 3 + xp.sqrt(height))
+    slope = xp.maximum(slope, 1 / box.hints.step())
+    return xp.full_like(slope, _GUESS_SLOPE) if box.hints.break_count else slope
+
+
+def place_nodes(box: Link, whole_law: Array) -> Placement:
+    """For the `corners` of a link. Unless `whole_law` is set, the nodes stop where ψ is on its floor."""
+    box = _at_channel_ends(box)
+    hints = box.hints
+    settled = xp.where(whole_law, xp.inf, hints.settled_above(negligible_depth(box.log_snr)).max())
+    largest_a = box.service.a.max()
+    if trace := _trace_of(box):
+        return Placement(Span(settled, settled, settled, settled), _slope_for_trace(box, trace), largest_a)
+
+    flat = hints.flat_above_kink() if has_memoryless_kink(box) else hints.flat_below()
+    contrast = xp.minimum(xp.max(hints.log_peak() - box.service.log_floor()), _DEEPEST)
+    span, _, sharpness = cover(box, flat.min(), hints.rise().max(), contrast)
+    knee = span.knee.min() + 1.5 * box.is_plain  # by trial
+    span = Span(span.low.min(), knee, xp.minimum(span.high.max(), settled), span.step.min())
+    return Placement(span, sharpness.max(), largest_a)
+
+
+class SharedNodes(NamedTuple):
+    """`at` maps the nodes' numbers, along a first axis, to their x and their rows of W."""
+
+    at: Callable[[Array], tuple[Array, Array]]
+    size: Array
+    order: int = 1  # how many nodes belong together
+
+    def means(self, product: Callable[[Snr, Array], Array], blocks: Blocks, rank: int) -> Array:
+        """F @ W, which `product` gives for some of the nodes.
+
+        A column that holds the whole law is scaled to sum to exactly one, which keeps the digits of 1 − Ψ.
+        """
+
+        def scale(mass: Array) -> Array:
+            return 1 / xp.where(xp.abs(mass - 1) < by_precision(mass, 3e-10, 2e-5), mass, 1)
+
+        def sums(numbers: Array) -> tuple[Array, Any]:
+            x, weights = self.at(numbers)
+            if self.order == _STEP_ORDER:
+                return product(Snr.from_log(x), weights), None
+            if blocks.is_one:
+                return product(Snr.from_log(x), weights * xp.once(scale(weights.sum(0)))), None
+            return product(Snr.from_log(x), weights), weights.sum(0)
+
+        total, mass = blocks.sum(sums, self.size, rank)
+        return total if mass is None else total * scale(mass)
+
+
+def _weights(link: Link, x: Array, widths: Array) -> tuple[Array, Array]:
+    x, widths = jax.tree.map(xp.once, (x, widths))
+    log_density = link.law.log_density_at(x - link.log_snr, xp.exp(x) * xp.exp(-link.log_snr))
+    return x, widths * xp.fused_exp(log_density)
+
+
+def shared_nodes(link: Link, placement: Placement) -> SharedNodes:
+    """The nodes that a placement stands for."""
+    if trace := _trace_of(link):
+        return SharedNodes(*shifted_lattice(trace, link.log_snr, placement.sharpness, placement.span.high))
+
+    if has_memoryless_kink(link):
+        [kink] = link.hints.breaks()
+        excesses = Trapezoid.over(*placement.span)
+
+        def above_kink(numbers: Array) -> tuple[Array, Array]:
+            excess, weights = _weights(link, *excesses.at(numbers))
+            return log_add(excess, kink), weights
+
+        return SharedNodes(above_kink, excesses.size)
+
+    rule: Panels | Trapezoid
+    if has_memoryless_step(link):
+        rule = Panels.between(stack([*map(link.ranked, link.hints.breaks())]), _STEP_PANEL, _STEP_ORDER)
+    elif link.hints.break_count:
+        edges = link.hints.panel_edges(placement.sharpness, placement.largest_a)
+        rule = Panels.over(*placement.span, [*map(link.ranked, edges)])
+    else:
+        rule = Trapezoid.over(*placement.span)
     return SharedNodes(
-        lambda number: _weights(link, *rule.at(number)), rule.size, link.rank, False, order, True
+        lambda numbers: _weights(link, *rule.at(numbers)), rule.size, getattr(rule, "order", 1)
     )

@@ -6,7 +6,7 @@ then only once, for the final shapes and derivatives.
 """
 
 import functools
-import math
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,22 +14,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 from fbljax.engine.link import Options
-from fbljax.engine.running.broadcast import compute, in_jax, shapes_of
-from fbljax.engine.running.questions import FLAGS, Kernel, Question, Results, answer_tile, result_names
-from fbljax.engine.running.tiles import choose_method, room
+from fbljax.engine.running.concrete import compute, with_order
+from fbljax.engine.running.questions import FLAGS, Question, Results, Rounds, result_names
+from fbljax.engine.running.tracing import in_one_piece, in_program
+from fbljax.numerics.forks import can_compile, require_compiler
 from fbljax.numerics.trees import is_traced
 
 
 class _Call(NamedTuple):
-    """The operands are the leaves of the options, and then the numbers of these names."""
+    """The operands are the leaves of the options, and then the numbers of these names.
+
+    `used` names the results that a program reads, once JAX has found that out.
+    """
 
     question: Question
     structure: Any
     names: tuple[str, ...]
-    rounds: tuple[tuple[str, ...], ...]
+    rounds: Rounds
+    used: tuple[str, ...] | None = None
 
     def unpack(self, operands: tuple) -> tuple[Options, dict[str, Any]]:
         count = self.structure.num_leaves
@@ -66,10 +71,11 @@ def _abstract(*operands: Any, call: _Call) -> list[Any]:
 
 def _traced(*operands: Array, call: _Call) -> list[Array]:
     options, values = call.unpack(operands)
-    method = choose_method(call.question, options, shapes_of(values), call.rounds)
-    if not math.prod(method.shape):
+    if not all(x.size for x in values.values()):
         return [jnp.zeros(y.shape, y.dtype) for y in _abstract(*operands, call=call)]
-    results = in_jax(options, values, method.kernel, method.cut(method.shape, room()))
+    names = call.outputs(operands)
+    options = with_order(options, call.rounds, tuple(names) if call.used is None else call.used, names[0])
+    results = in_program(call.question, options, values, call.rounds)
     return [results[name] for name in call.outputs(operands)]
 
 
@@ -96,9 +102,7 @@ def _batched(operands: tuple, axes: tuple, *, call: _Call) -> tuple[list[Array],
 def _directly(call: _Call, *operands: Array) -> list[Array]:
     """Point by point and in one piece, which JAX can differentiate by the data of a law or a function."""
     with jax.enable_x64(operands[-1].dtype == np.float64):
-        results = answer_tile(
-            Kernel(call.question, False, 0, call.rounds), *call.unpack(operands), guard=True
-        )
+        results = in_one_piece(call.question, *call.unpack(operands), call.rounds)
     return [results[name] for name in call.outputs(operands)]
 
 
@@ -114,7 +118,7 @@ def _jvp(operands: tuple, tangents: tuple, *, call: _Call) -> tuple[list[Array],
     moving = {
         name: dx for name, dx in zip(call.names, tangents[count:], strict=True) if type(dx) is not ad.Zero
     }
-    call = call._replace(rounds=(*call.rounds, tuple(moving)))
+    call = call._replace(rounds=(*call.rounds, tuple(moving)), used=None)
     found = dict(zip(call.outputs(operands), _answer.bind(*operands, call=call), strict=True))
     changes = [
         _no_change(found[y])
@@ -129,6 +133,16 @@ def _no_change(flag: Array) -> Any:
     return ad.Zero(jax.typeof(flag).to_tangent_aval())
 
 
+def _noting_use(is_used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """JAX's rule for dead code. A kernel is far smaller if only its main result's derivative is read."""
+    if not any(is_used):
+        return [False] * len(equation.invars), None
+    call = equation.params["call"]
+    used = tuple(itertools.compress(call.outputs(tuple(equation.invars)), is_used))
+    return [True] * len(equation.invars), equation.replace(params={"call": call._replace(used=used)})
+
+
+partial_eval.dce_rules[_answer] = _noting_use
 _jitted = jax.jit(_directly, static_argnums=0)
 mlir.register_lowering(_answer, _lower)
 batching.primitive_batchers[_answer] = _batched
@@ -136,10 +150,14 @@ ad.primitive_jvps[_answer] = _jvp
 
 
 def ask(question: Question, options: Options, values: dict[str, Any]) -> Results:
-    """The question's results over values of one floating type, as JAX arrays in their broadcast shape."""
+    """The question's results over values of one floating type, as JAX arrays in their broadcast shape.
+
+    Where JAX cannot run, in a forked child, they are NumPy arrays.
+    """
     shape = np.broadcast_shapes(*(x.shape for x in values.values()))
     values = {name: x.reshape((1,) * (max(len(shape), 1) - x.ndim) + x.shape) for name, x in values.items()}
     if is_traced((options, values)):
+        require_compiler("a JAX transformation")
         leaves, structure = jax.tree.flatten(options.in_precision(values["m"].dtype))
         call = _Call(question, structure, tuple(values), ())
         results = dict(
@@ -148,4 +166,15 @@ def ask(question: Question, options: Options, values: dict[str, Any]) -> Results
     else:
         results = compute(question, options, values)
     arrays = {name: results[name].reshape(shape) for name in question.results(options)}
-    return {name: jax.device_put(y) if type(y) is np.ndarray else y for name, y in arrays.items()}
+    return {
+        name: jax.device_put(y) if type(y) is np.ndarray and can_compile() else y
+        for name, y in arrays.items()
+    }
+
+
+def spread_like(result: Array, given: Any) -> Array:
+    """An argument in the shape and type of one of `ask`'s results. A concrete one compiles nothing."""
+    if is_traced(given):
+        return jnp.broadcast_to(jnp.asarray(given, result.dtype), result.shape)
+    spread: Any = np.broadcast_to(np.asarray(given, result.dtype), result.shape)
+    return jax.device_put(spread) if can_compile() else spread

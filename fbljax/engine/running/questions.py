@@ -1,70 +1,82 @@
-"""A question about links, and its answer over one tile: by the grid's method, or point by point."""
+"""A question about links, and its answer over one tile: by a grid method, or point by point."""
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from fbljax.engine.link import Link, Options, Values
+from fbljax.engine.methods.base import Cost, GridMethod
+from fbljax.engine.methods.choice import point_method
 from fbljax.model.parameters import PARAMETERS
 from fbljax.numerics.arrays import shape_of, xp
 
 Results = dict[str, Any]
+Rounds = tuple[tuple[str, ...], ...]  # for each round of derivatives, the numbers that they are taken by
 FLAGS = ("converged", "feasible", "stable", "affordable")
 
 
 class Effort(NamedTuple):
-    """For one point, how many means a question holds at once, and takes in all; and a grid's lattices."""
+    """For one point, how many means a question holds at once, and about how many it takes in all."""
 
     held: int = 1
     taken: int = 1
-    settings: int = 1
-    thetas: int = 1
-    snrs: int = 1
-    readings: int = 1  # of a lattice, that one point needs
 
 
 @dataclass(frozen=True)
-class Question:
-    """Each result at a point depends on one element of each number."""
+class Question(ABC):
+    """Something to compute at each point. A result there depends on one element of each number."""
 
-    averages: ClassVar[bool] = True  # False if it takes no mean over the fading
-    searches: ClassVar[bool] = False  # True if `over_grid` can start from a sketch
-    row_names: ClassVar[tuple[str, ...]] = ()  # numbers that make theta
-
+    @abstractmethod
     def results(self, options: Options) -> tuple[str, ...]:
-        """Their names. The first is NaN where `over_grid` declines."""
-        raise NotImplementedError
+        """The names of the results. The first is the main one."""
+
+    @abstractmethod
+    def at_points(self, link: Link, values: Values) -> tuple:
+        """The results, with nodes fitted to each point."""
 
     def effort(self, link: Link) -> Effort:
         return Effort()
 
-    def at_points(self, link: Link, values: Values) -> tuple:
-        raise NotImplementedError
+    def cost_of_mean(self, link: Link) -> Cost:
+        return point_method(link).cost(link)
 
-    def shares_nodes(self, link: Link) -> bool:
-        """Whether `over_grid` serves such a link. This looks at none of its numbers."""
-        serves = link.power.shares_nodes(link) or (self.searches and link.power.sketches(link))
-        return serves and type(self).over_grid is not Question.over_grid
 
-    def over_grid(self, link: Link, values: Values) -> tuple:
-        raise NotImplementedError
+@dataclass(frozen=True)
+class GridQuestion(Question):
+    """A question that a grid method can answer too. The steps are those of `GridMethod`."""
+
+    def accepts(self, method: GridMethod, link: Link) -> bool:
+        """Whether `over_grid` works with this method. This looks at none of the link's numbers."""
+        return not method.gives_initial_guess(link)
+
+    @abstractmethod
+    def grid_cost(self, method: GridMethod, link: Link, values: Values) -> Cost:
+        """About how many array elements `over_grid` holds."""
+
+    @abstractmethod
+    def plan(self, method: GridMethod, link: Link, values: Values) -> Any:
+        """Where the nodes and any lattices lie, for the whole grid."""
+
+    @abstractmethod
+    def over_grid(self, method: GridMethod, link: Link, values: Values, plan: Any) -> tuple:
+        """The results. The main one is NaN where the method declines, and `theta` is then an initial guess."""
 
 
 class Kernel(NamedTuple):
-    """A question, its method, and the numbers by which each round of derivatives is taken."""
+    """A question, its grid method or None to go point by point, and the derivatives to take."""
 
-    question: Question
-    shared: bool
-    batch: int  # how many declined points are redone at once
-    rounds: tuple[tuple[str, ...], ...] = ()
+    question: Any
+    method: GridMethod | None
+    rounds: Rounds = ()
 
 
-def result_names(question: Question, options: Options, rounds: tuple[tuple[str, ...], ...]) -> list[str]:
+def result_names(question: Question, options: Options, rounds: Rounds) -> list[str]:
     """The derivative of y by x is named "y/x". A later round gives one that exists already no second name."""
     names = list(question.results(options))
     for by in rounds:
@@ -72,76 +84,49 @@ def result_names(question: Question, options: Options, rounds: tuple[tuple[str, 
     return names
 
 
-def _named(question: Question, options: Options, values: Values, method: Callable) -> Results:
-    shape, results = shape_of(*values.values()), method(options.link(values), values)
+def plan_of(kernel: Kernel, options: Options, values: Values) -> Any:
+    return kernel.method and kernel.question.plan(kernel.method, options.link(values), values)
+
+
+def answer(kernel: Kernel, options: Options, plan: Any, values: Values) -> Results:
+    """The question's own results, in the shape of the values, which have one rank and one floating type."""
+    link = options.link(values)
+    if kernel.method:
+        results = kernel.question.over_grid(kernel.method, link, values, plan)
+    else:
+        results = kernel.question.at_points(link, values)
+    shape = shape_of(*values.values())
     return {
         name: y if np.shape(y) == shape else xp.broadcast_to(y, shape)
-        for name, y in zip(question.results(options), results, strict=True)
+        for name, y in zip(kernel.question.results(options), results, strict=True)
     }
 
 
-def _with_declined(kernel: Kernel, options: Options, values: Values, results: Results) -> Results:
-    """Redo the points that the grid's method declined, a batch at a time, from its guess at theta."""
-    main = next(iter(results.values()))
-    if xp.eager and not np.isnan(main.min()):
-        return results
-    declined = xp.isnan(main)
-    values = values | {name: xp.freeze(y) for name, y in results.items() if name == "theta"}
-
-    def redo(state: tuple[Results, Array]) -> tuple[Results, Array]:
-        results, left = state
-        if xp.eager:
-            places = tuple(index[: kernel.batch] for index in np.nonzero(left))
-        else:
-            places = xp.unravel_index(
-                xp.flatnonzero(left, size=min(kernel.batch, left.size), fill_value=left.argmax()), left.shape
-            )
-        points = {
-            name: xp.broadcast_to(x, left.shape)[places] if x.size > 1 else x.reshape(1)
-            for name, x in values.items()
-        }
-        redone = _named(kernel.question, options, points, kernel.question.at_points)
-        return {name: xp.assign(y, places, redone[name]) for name, y in results.items()}, xp.assign(
-            left, places, False
-        )
-
-    results = {name: xp.array(y) for name, y in results.items()}
-    return xp.while_loop(lambda state: state[1].any(), redo, (results, declined))[0]
-
-
-def _answer(kernel: Kernel, options: Options, values: Values) -> Results:
-    question = kernel.question
-    if not kernel.shared:
-        return _named(question, options, values, question.at_points)
-    return _with_declined(kernel, options, values, _named(question, options, values, question.over_grid))
+def points_at(values: Values, results: Results, places: tuple[Array, ...]) -> Values:
+    """The values at some places of a grid, along one axis, with the grid's guess at theta if it has one."""
+    shape = shape_of(*values.values())
+    guess = {name: xp.freeze(y) for name, y in results.items() if name == "theta"}
+    return {
+        name: xp.broadcast_to(x, shape)[places] if x.size > 1 else x.reshape(1)
+        for name, x in (values | guess).items()
+    }
 
 
 def admitted(values: Values) -> Array:
+    """Where all the values are in their ranges."""
     return functools.reduce(xp.logical_and, (PARAMETERS[name].admits(x) for name, x in values.items()))
-
-
-def _guarded(kernel: Kernel, options: Options, values: Values) -> Results:
-    """NaN and False where a traced value is out of range. Derivatives there are NaN too."""
-    safe = {name: xp.where(admitted({name: x}), x, PARAMETERS[name].harmless) for name, x in values.items()}
-    valid = admitted(values)
-    if options.power.function and "affordable" not in kernel.question.results(options):
-        valid &= options.power.affords(xp.freeze(options.link(safe)))[1]
-    poison = xp.where(valid, 1, xp.nan).astype(values["m"].dtype)
-    return {
-        name: y & valid if name in FLAGS else y * poison for name, y in _answer(kernel, options, safe).items()
-    }
 
 
 def _with_partials(f: Callable[[Values], Results], by: tuple[str, ...], values: Values) -> Results:
     """A point depends on one element of each number, so a tangent of ones gives every derivative by it."""
 
-    def split(*chosen: Array) -> tuple[Results, Results]:
+    def numbers_and_all(*chosen: Array) -> tuple[Results, Results]:
         results = f(values | dict(zip(by, chosen, strict=True)))
         return {name: y for name, y in results.items() if name not in FLAGS}, results
 
     def along(direction: Any) -> tuple[Results, Results]:
         tangents = [xp.full_like(values[name], direction[i]) for i, name in enumerate(by)]
-        return jax.jvp(split, [values[name] for name in by], tangents, has_aux=True)[1:]
+        return jax.jvp(numbers_and_all, [values[name] for name in by], tangents, has_aux=True)[1:]
 
     if len(by) == 1:
         slopes, results = along(np.ones(1))
@@ -150,12 +135,9 @@ def _with_partials(f: Callable[[Values], Results], by: tuple[str, ...], values: 
     return {f"{name}/{x}": y[i] for name, y in slopes.items() for i, x in enumerate(by)} | results
 
 
-def answer_tile(kernel: Kernel, options: Options, values: Values, guard: bool = False) -> Results:
-    """Every result of the kernel. The values have one rank and one floating type."""
-    if xp.eager:
-        return _answer(kernel, options, values)
-    f = functools.partial(_guarded if guard else _answer, kernel, options)
-    for by in kernel.rounds:
+def traced(f: Callable[[Values], Results], rounds: Rounds, values: Values) -> Results:
+    """The results of `f` in JAX, with their derivatives, whatever a user has set for promotion."""
+    for by in rounds:
         f = functools.partial(_with_partials, f, by)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         return f(values)

@@ -1,1 +1,1 @@
-"""From a delay target to a theta, an SNR or a violation."""
+"""The searches on top of the means: power budgets, the best eps or rate, and delay targets."""

@@ -1,41 +1,58 @@
-"""The best setting over a grid: Ψ on a lattice of settings, which is a global scan, and then its valley.
+"""The best setting over a grid: Ψ on a lattice of settings, which is a global scan, and then its minimum.
 
 Ψ is interpolated because it is an entire function of the setting, while R_E has a sharp corner.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from fbljax.engine.hints.base import Lattice, Reception
 from fbljax.engine.link import Link
-from fbljax.engine.methods.base import Table
-from fbljax.engine.methods.product import error_scale, rate_of, row_floors, value_from_errors
-from fbljax.engine.point import rate_at_points
-from fbljax.engine.solvers.optima import reception
+from fbljax.engine.methods.base import Cost, GridMethod, Table, Term
+from fbljax.engine.methods.product import error_scale, rate_of, value_from_errors
+from fbljax.engine.solvers.settings import reception
 from fbljax.model.codes.base import Snr
 from fbljax.model.service import Service
-from fbljax.numerics.arrays import along, by_precision, xp
-from fbljax.numerics.roots import as_root_of, secant_root
+from fbljax.numerics.arrays import along, by_precision, planned_length, xp
+from fbljax.numerics.derivatives import as_root_of
 from fbljax.numerics.tables import REACH, Piece, lowest, slack, valley
+from fbljax.numerics.trees import pytree
 
-NEARBY = 0.03  # how far from the best setting a sketch's may be
+NEARBY = 0.03  # how far from the best setting a table's initial guess may be
 
 
-class Best(NamedTuple):
-    """`rate` is NaN where the lattice does not settle it. `rough` is the rate at its best entry."""
+class GridBest(NamedTuple):
+    """The best setting and its rate.
+
+    Attributes:
+        rate: NaN where the lattice does not settle it.
+        rough: the rate at the lattice's best entry.
+        error: of the rate, relative to it.
+    """
 
     rate: Array
     setting: Array
     rough: Array
-    error: Array | float  # of the rate, relative to it
+    error: Array | float
 
 
-class _Valley(NamedTuple):
-    """In lattice steps from the least entry."""
+@pytree
+class LatticePlan:
+    """The settings at the coordinates `first` + `step`·n, and the method's plan for the link at all those."""
+
+    first: Array | float
+    step: Array | float
+    settings: Array
+    of_method: Any
+
+
+class _Minimum(NamedTuple):
+    """A table's least value, at an offset in lattice steps from its least entry, and the errors of both."""
 
     offset: Array
     offset_error: Array
@@ -43,93 +60,121 @@ class _Valley(NamedTuple):
     error: Array
 
 
-def _valley_of_values(values: Array, index: Array) -> _Valley:
+def _lattice(link: Link, x: Reception) -> Lattice:
+    sends_no_negative_rate = link.service.clip or link.power.follows_setting
+    return link.hints.lattice(x, sends_no_negative_rate, link.rests_on_mean_error)
+
+
+def _on_lattice(link: Link, settings: Array) -> Link:
+    return link.with_service(setting=along(settings, link.rank))
+
+
+def lattice_cost(method: GridMethod, link: Link) -> Cost:
+    count = link.hints.choices or link.hints.lattice_size
+    return [*method.cost(_on_lattice(link, xp.zeros(count))), Term(24, link.shape)]
+
+
+def plan_lattice(method: GridMethod, link: Link) -> LatticePlan:
+    link = xp.freeze(link)
+    if link.hints.choices:
+        first, step = 0.0, 1.0
+        settings = link.hints.setting_at(xp.arange(link.hints.choices))
+    else:
+        lattice = _lattice(link, reception(link))
+        first = lattice.low
+        count = planned_length((lattice.high - first) / lattice.step + 1, link.hints.lattice_size, 8)
+        step = xp.maximum((lattice.high - first) / (count - 1), lattice.step)
+        settings = lattice.setting_at(first + step * xp.arange(count, dtype=link.log_snr.dtype))
+    return LatticePlan(first, step, settings, method.plan(_on_lattice(link, settings)))
+
+
+def _minimum_of_values(values: Array, index: Array) -> _Minimum:
     piece = Piece.around(values, index)
     offset, offset_error = valley(piece)
-    return _Valley(offset, offset_error, piece(offset), piece.error)
+    return _Minimum(offset, offset_error, piece(offset), piece.error)
 
 
-def _valley_of_errors(service: Service, table: Table, index: Array, rate_at: Callable) -> _Valley:
+def _imbalance(service: Service, log_odds: Piece, rate_at: Callable, offset: Array) -> Array:
+    """ln of what a higher rate loses to errors, over what it gains."""
+    rate, rise = xp.slope(rate_at, offset)
+    loss = log_odds.slope()(offset) * service.gain(rate) / rise
+    return xp.log(loss) - Snr.from_log(-log_odds(offset)).nats + service.a * rate
+
+
+class _Secant(NamedTuple):
+    x: Array
+    before: Array
+    value_before: Array
+    slope: Array
+
+
+def _secant_root(f: Partial, like: Array) -> _Secant:
+    """The root near zero of a nearly linear `f`, with no derivative."""
+    f = xp.freeze(f)
+
+    def step(number: Any, last: _Secant) -> _Secant:
+        value = f(last.x)
+        move = last.x - last.before
+        slope = xp.where(xp.abs(move) > 1e-6, (value - last.value_before) / move, last.slope)
+        return _Secant(xp.where(number == 0, 0.5, last.x - value / slope), last.x, value, slope)
+
+    zero = xp.zeros_like(like)
+    return xp.repeat_loop(5, step, _Secant(zero - 0.5, zero, zero, zero))
+
+
+def _minimum_from_errors(service: Service, table: Table, index: Array, rate_at: Callable) -> _Minimum:
     """At a constant rate only the mean error needs interpolating, and it is much smoother than Ψ."""
     assert table.outcomes
-    odds = Piece.around(xp.log(table.outcomes[0] / table.outcomes[1]), index)
+    error, success = table.outcomes
+    log_odds = Piece.around(xp.log(error / success), index)
+    imbalance = Partial(_imbalance, service, log_odds, rate_at)
+    root = _secant_root(imbalance, log_odds.error)
+    found = (root.slope > 0) & (xp.abs(root.x) < 1)
+    offset_error = np.pi * log_odds.error / xp.freeze(log_odds.terms[1] * root.slope) + xp.abs(
+        root.x - root.before
+    )
 
-    def balance(service: Service, odds: Piece, slope: Piece, rate_at: Callable, offset: Array) -> Array:
-        """ln of what a higher rate loses to errors, over what it gains."""
-        rate, rise = xp.slope(rate_at, offset)
-        loss = slope(offset) * service.gain(rate) / rise
-        return xp.log(loss) - Snr.from_log(-odds(offset)).nats + service.a * rate
-
-    f = Partial(balance, service, odds, slope := odds.slope(), rate_at)
-    offset, change, steepness = secant_root(f, xp.zeros_like(odds.error), 0.5, 4)
-    offset_error = np.pi * odds.error / xp.freeze(slope.terms[0] * steepness) + change
-    offset = as_root_of(f, offset, found := (steepness > 0) & (xp.abs(offset) < 1))
-    ratio, service = xp.exp(odds(offset)), replace(service, setting=rate_at(offset))
-    floor = row_floors(service, table.near_one)
-    value = value_from_errors(service, table.near_one, floor, ratio / (1 + ratio), 1 / (1 + ratio))
-    return _Valley(
-        offset, xp.where(found, offset_error, xp.inf), value, odds.error * xp.abs(xp.freeze(value))
+    offset = as_root_of(imbalance, root.x, found)
+    odds = xp.exp(log_odds(offset))
+    service = replace(service, setting=rate_at(offset))
+    value = value_from_errors(service, table.near_one, odds / (1 + odds), 1 / (1 + odds))
+    return _Minimum(
+        offset, xp.where(found, offset_error, xp.inf), value, log_odds.error * xp.abs(xp.freeze(value))
     )
 
 
-def _best_listed(link: Link, count: int) -> Best:
-    table = link.power.table(
-        link.with_service(setting=link.hints.setting_at(along(np.arange(count), link.rank)))
-    )
-    index = xp.freeze(table.value).argmin(0)
-    rate = rate_of(table._replace(value=xp.pick(table.value, index[None])[0]), link.service)
-    return Best(rate, link.hints.setting_at(index), xp.freeze(rate), 0.0)
+def best_over_grid(method: GridMethod, link: Link, plan: LatticePlan, optimistic: bool = False) -> GridBest:
+    """The best setting. An `optimistic` rough rate is as high as the lattice leaves room for."""
+    table = method.table(_on_lattice(link, plan.settings), plan.of_method)
+    if link.hints.choices:
+        index = xp.freeze(table.value).argmin(0)
+        rate = rate_of(table._replace(value=xp.pick(table.value, index[None])[0]), link.service)
+        return GridBest(rate, link.hints.setting_at(index), xp.freeze(rate), 0.0)
 
+    # Only the lattice's map and its doubt are used here, and they do not depend on the reception.
+    lattice = _lattice(xp.freeze(link), Reception(*[xp.zeros(())] * 4))
+    index, least = lowest(table.value)
+    if optimistic:
+        least = xp.freeze(table.value - 3 * slack(-table.value)).min(0)
+    centre = plan.first + plan.step * index
+    setting_at = Partial(
+        lambda centre, step, offset: lattice.setting_at(centre + step * offset), centre, plan.step
+    )
+    if link.rests_on_mean_error:
+        found = _minimum_from_errors(link.service, table, index, setting_at)
+    else:
+        found = _minimum_of_values(table.value, index)
 
-def best_over_grid(link: Link, hopeful: bool = False) -> Best:
-    """A `hopeful` rough rate is as high as the lattice leaves room for, even beside a kink."""
-    if listed := link.hints.choices:
-        return _best_listed(link, listed)
-    frozen, from_errors = xp.freeze(link), link.rests_on_mean_error
-    clipped = link.service.clip or link.power.follows_setting
-    setting_at, low, high, step, doubt = frozen.hints.lattice(reception(frozen), clipped, from_errors)
-    count = xp.count((high - low) / step + 1, link.hints.lattice_size)
-    step, numbers = xp.maximum((high - low) / (count - 1), step), along(np.arange(count), link.rank)
-    table = link.power.table(link.with_service(setting=setting_at(low + step * numbers)))
-    index, least = lowest(values := table.value)
-    least = xp.freeze(values - 3 * slack(-values)).min(0) if hopeful else least
-    nearby = Partial(
-        lambda centre, step, offset: setting_at(centre + step * offset), low + step * index, step
-    )
-    found = (
-        _valley_of_errors(link.service, table, index, nearby)
-        if from_errors
-        else _valley_of_values(values, index)
-    )
-
-    error, tolerance = (
-        doubt * found.error / error_scale(table.near_one, found.value, link.service),
-        max(by_precision(values, 2e-7 if link.has_memory else 5e-9, 1e-4), 5 * link.hints.noise),
-    )
-    if link.power.sketches(link):  # what counts is the rate that is lost by missing the best setting
+    error = lattice.doubt * found.error / error_scale(table.near_one, found.value, link.service)
+    tolerance = max(by_precision(error, 2e-7 if link.has_memory else 5e-9, 1e-4), 5 * link.hints.noise)
+    if method.gives_initial_guess(link):  # what counts is the rate that is lost by missing the best setting
         trusted = error * found.offset_error < 4 * tolerance
     else:
-        place_tolerance = by_precision(values, 400 * tolerance, 1e-3)
-        trusted = (error < tolerance) & (doubt * step * found.offset_error < place_tolerance)
+        place_error = lattice.doubt * plan.step * found.offset_error
+        trusted = (error < tolerance) & (place_error < by_precision(error, 400 * tolerance, 1e-3))
     if table.trusted is not None:
-        trusted &= (table.trusted | (xp.abs(numbers - index) > REACH)).all(0)
-    return Best(
-        rate_of(table._replace(value=found.value, trusted=trusted), link.service),
-        nearby(found.offset),
-        rate_of(table._replace(value=least, trusted=None), frozen.service),
-        error,
-    )
-
-
-def polished(link: Link, setting: Array, reach: float) -> tuple[Array, Array]:
-    """The top of a parabola through true rates around a sketch's setting, and its distance in `reach`es."""
-    trials = setting + along([-reach, 0, reach], link.rank)
-    before, middle, after = rate_at_points(xp.freeze(link.with_service(setting=trials)))
-    bend = 2 * middle - before - after
-    shift = xp.where(bend > 0, (after - before) / (2 * bend), xp.inf)
-    return setting + reach * xp.where(xp.abs(shift) < 2, shift, 0), xp.abs(shift)
-
-
-def between_kinks(link: Link, setting: Array) -> Array:
-    """A trace's best setting, placed more finely than the kinks that its single samples make."""
-    return polished(link, setting, NEARBY / 20)[0]
+        is_far = xp.abs(along(np.arange(len(plan.settings)), link.rank) - index) > REACH
+        trusted &= (table.trusted | is_far).all(0)
+    rate = rate_of(table._replace(value=found.value, trusted=trusted), link.service)
+    rough = rate_of(table._replace(value=least, trusted=None), xp.freeze(link.service))
+    return GridBest(rate, setting_at(found.offset), rough, error)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from fbljax._version import __version__
-from fbljax.sweeps.devices import Arrays
+from fbljax.engine.running.devices import Arrays
 from fbljax.sweeps.extras import require_extra
 from fbljax.sweeps.plan import Plan
 from fbljax.sweeps.run import compute_chunk
