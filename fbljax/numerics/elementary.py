@@ -56,7 +56,7 @@ _EXP = [1.0, *_economised([1 / math.factorial(n + 1) for n in range(16)], -0.347
 
 
 def _worth_vectorising(x: Array) -> bool:
-    return jnp.result_type(x) == jnp.float64 and jnp.size(x) > 64
+    return jnp.result_type(x) == jnp.float64 and jnp.size(x) > 4096
 
 
 @jax.custom_jvp

@@ -69,6 +69,7 @@ def model_from(point: list[Array], values: Array, gradients: Array) -> Model:
     be differentiated only once.
     """
     step = _stencil_step(point[0])
+    values, gradients = xp.once(values), xp.once(gradients)
     curvatures = [[(slopes[i] - slopes[0]) / step for slopes in gradients] for i in range(1, len(values))]
     return Model(point, values[0], [slopes[0] for slopes in gradients], curvatures)
 
@@ -124,11 +125,12 @@ def _step(unknowns: Sequence[Unknown], iterates: list[Iterate], measured: Model)
     converged = []
     for i, (unknown, iterate) in enumerate(zip(unknowns, iterates, strict=True)):
         value, slope = unknown.equation(model)
+        value = xp.once(value) if i else value
         if i:
             predicted = xp.abs(value - unknown.equation(measured)[0])
             may_step = may_step & (ended | (predicted <= _TRUSTED_CHANGE * xp.abs(value)))
         step = newton_step(iterate, value, slope, unknown.search, least_tolerance(value, unknown.tolerance))
-        move = xp.where(may_step, step.iterate.x - iterate.x, 0)
+        move = xp.once(xp.where(may_step, step.iterate.x - iterate.x, 0))
 
         # A real move outdates the brackets of the inner unknowns, and shifts a peak.
         for j, inner in enumerate(unknowns[:i]):

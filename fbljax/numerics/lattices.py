@@ -111,7 +111,7 @@ class Blocks(NamedTuple):
     @classmethod
     def of(cls, size: Array, order: int = 1, usual: int = _USUAL_BLOCK) -> "Blocks":
         """For a rule of `size` nodes, of which each `order` belong together."""
-        length = planned_length(size, usual if order <= PANEL else order, math.lcm(order, PANEL))
+        length = planned_length(size, usual if order <= PANEL else order, math.lcm(order, 8))
         return cls(length, bool(xp.known(size <= length)))
 
     def sum(self, f: Callable[[Array], T], size: Array, rank: int) -> T:

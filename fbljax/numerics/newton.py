@@ -114,12 +114,12 @@ def newton_step(state: Iterate, value: Array, slope: Array, search: Search, tole
     if state.hill:
         state, outside = _over_hill(state, value, slope, outside)
 
-    # If Newton's steps are slow, every third is a bisection, so that the bracket always shrinks.
-    bisects = (state.steps >= 8) & (state.steps % 3 == 2)
+    # If Newton's steps are slow, every other is a bisection, so that the bracket always shrinks.
+    bisects = (state.steps >= 10) & (xp.floor(state.steps / 2) * 2 == state.steps)
     trusted = (newton > state.below) & (newton < state.above) & ~bisects
     inside = xp.where(trusted, newton, (state.below + state.above) / 2)
     close = xp.abs(newton - x) < tolerance
-    trial = xp.where(close, newton, xp.where(bracketed, inside, outside))
+    trial = xp.once(xp.where(close, newton, xp.where(bracketed, inside, outside)))
     is_newton = trial == newton
     trial = xp.where(xp.isnan(value), xp.nan, xp.clip(trial, search.low, search.high))
 

@@ -142,8 +142,23 @@ class Crossing(NamedTuple):
 
     def read(self, table: Array) -> tuple[Array, Array]:
         """Another table at the same place, and the error of that."""
-        piece = Piece.around(table, self.row)
-        return piece(self.offset), piece.error
+        if math.prod(shape_of(table[0], self.row)) < 8 * self.row.size:
+            piece = Piece.around(table, self.row)
+            return piece(self.offset), piece.error
+
+        # Many functions are read at each place, so its weights are spread out for a matrix product.
+        basis = lagrange_coefficients(tuple(range(-REACH, REACH + 1)))
+        centre = xp.clip(self.row, REACH, len(table) - 1 - REACH)
+        taps = along(np.arange(len(table)), self.row.ndim) - (centre - REACH)
+        inside = (taps >= 0) & (taps <= 2 * REACH)
+        taps = xp.clip(taps, 0, 2 * REACH)
+
+        def applied(weights: Array) -> Array:
+            return contract(table, xp.where(inside, xp.pick(weights, taps), 0))
+
+        value = applied(polynomial(self.offset, [along(row, self.row.ndim) for row in basis]))
+        error = _error(REACH, *(xp.freeze(applied(along(row, self.row.ndim))) for row in basis[-2:]))
+        return value, xp.where(centre == self.row, error, xp.nan)
 
 
 def first_true(holds: Callable[[Array], Array], count: int, shape: tuple[int, ...]) -> Array:

@@ -14,6 +14,7 @@ from fbljax.engine.link import Link
 from fbljax.engine.methods.quadrature import Quadrature
 from fbljax.engine.methods.spans import KNEE_MARGIN, Coverage, cover, depth_of, law_knee
 from fbljax.model.codes.base import Snr
+from fbljax.model.codes.normal import Normal
 from fbljax.model.policies import Constant, Policy
 from fbljax.numerics.arrays import along, xp
 from fbljax.numerics.lattices import Trapezoid, trapezoid_step
@@ -77,13 +78,18 @@ def _sides(link: Link, coverage: Coverage, cut: Array, layer: Array, flat: Array
     )
 
     far_knee = xp.maximum(cut - xp.minimum(flat, law_knee(link, bulk)), 0) + KNEE_MARGIN
-    farthest = xp.maximum(cut - link.log_snr - bulk.low, 0) + depth / bulk.tail_slope
+    farthest = cut - xp.minimum(flat, link.log_snr + bulk.low) + depth / bulk.tail_slope
     farthest = _y_at(xp.minimum(farthest, cut - bottom))
     farthest = xp.minimum(farthest, far_knee + xp.log1p(xp.maximum(farthest - far_knee, 0)))
     first = xp.maximum(nearest, _y_at(cut - link.log_snr - bulk.high) - 0.5)
     below = Trapezoid.over(first, near_knee, farthest, step)
     below = below._replace(size=xp.where(is_inside & (bottom < cut), below.size, 0))
     return _Sides(cut, above, below, far_knee)
+
+
+def _rarity(link: Link, x: Array) -> Array:
+    """About −ln of the chance of a fade below x."""
+    return xp.maximum(3 - link.law.log_density(xp.minimum(x - 1, link.log_mean_snr) - link.log_snr), 0)
 
 
 def _across_step(link: Link, rises: Array) -> _Sides:
@@ -93,13 +99,13 @@ def _across_step(link: Link, rises: Array) -> _Sides:
     middle = hints.focus()
     assert middle is not None
     width = (end - middle) / _STEP_REACH
-    coverage = cover(link, start, xp.zeros_like(start), xp.full_like(start, _DEEPEST_ERROR))
+    coverage = cover(link, start, xp.zeros_like(start), xp.minimum(_rarity(link, start), _DEEPEST_ERROR))
     span = coverage.span
 
     # A steep law pulls the integrand's peak up the step, to this backoff, where it is narrow in y.
     pull = xp.clip((span.high - middle) / width, 0, coverage.sharpness * width)
     codewords = link.service.m / link.service.length
-    step = trapezoid_step((1 + pull * pull) / 2 + 2 * xp.log(codewords), link.rule.refinement) / 2
+    step = trapezoid_step((1 + 1.3 * pull * pull) / 2 + 2 * xp.log(codewords), link.rule.refinement) / 2
     settled = middle + width * (pull + _STEP_REACH * min(link.rule.refinement, 1) ** 0.5)
     high = xp.where(rises, span.high, xp.minimum(span.high, settled))
     span = span._replace(low=middle - 1, high=high, step=xp.minimum(span.step, step))
@@ -113,10 +119,11 @@ def _nodes(link: Link, rises: Array) -> Trapezoid | _Sides:
     if service.holds == "rate":
         return _across_step(frozen, rises)
 
-    # Ψ is at least ψ's floor, and about its value at the mean gain, where no rate is far above the capacity.
-    most_rate = 2 * Snr.from_log(frozen.log_mean_snr).capacity + 8
-    contrast = hints.log_peak() + xp.minimum(-service.log_floor(), service.a * most_rate)
     flat = hints.flat_above_kink() if hints.break_count else hints.flat_below()
+    if service.kind.parameter:  # Ψ is at least the floor that errors leave
+        contrast = hints.log_peak() - service.log_floor()
+    else:  # or else about the chance of the fades in which ψ is still near one
+        contrast = _rarity(frozen, flat)
     coverage = cover(frozen, flat, hints.rise(), contrast)
     settled = xp.where(rises, xp.inf, hints.settled_above(depth_of(link)))
     span = coverage.span._replace(high=xp.minimum(coverage.span.high, settled))
@@ -135,7 +142,9 @@ class TrapezoidRule(Quadrature):
     def supports(self, link: Link) -> bool:
         service = link.service
         one_cut = service.code.is_step if service.holds == "rate" else link.hints.break_count <= 1
-        return link.has_smooth_law and link.hints.smooth and one_cut
+        # The log term lifts the rate at g = 0, so the bound on ψ's peak, and with it the step, is far off.
+        has_log_term = isinstance(service.code, Normal) and service.code.log_term
+        return link.has_smooth_law and link.hints.smooth and one_cut and not has_log_term
 
     def node_count(self, link: Link) -> int:
         return 128

@@ -162,12 +162,14 @@ def choose_job(
         job = Job(Kernel(question, None, rounds), shapes, cost, taken / held)
         threshold = WORTH_COMPILING["points"] * math.sqrt(taken)
 
-        may_share = may_share and math.prod(job.shape) >= _FEWEST_SHARED
+        # Points that differ in both their channel and their service have nothing to share.
+        is_grid = not link.channel_shape == link.service_shape == everywhere.shape
+        may_share = may_share and is_grid and math.prod(job.shape) >= _FEWEST_SHARED
         method = grid_method(link) if may_share and isinstance(question, GridQuestion) else None
         if method and isinstance(question, GridQuestion) and question.accepts(method, link):
             cost = tuple(question.grid_cost(method, link, stand_ins))
             shared = Job(Kernel(question, method, rounds), shapes, cost, method.passes)
-            if 4 * shared.work < job.work:  # a point's cost counts each node four times, and a grid's once
+            if 2 * shared.work < job.work:
                 job, threshold = shared, WORTH_COMPILING["grid"]
 
     needs_jax = "a gradient" if rounds else "a function of your own" if functions_in(options) else None

@@ -20,7 +20,7 @@ from fbljax.model.codes.base import Snr
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, by_precision, planned_length, xp
 from fbljax.numerics.derivatives import as_root_of
-from fbljax.numerics.tables import REACH, Piece, lowest, slack, valley
+from fbljax.numerics.tables import REACH, Piece, lowest, valley
 from fbljax.numerics.trees import pytree
 
 NEARBY = 0.03  # how far from the best setting a table's initial guess may be
@@ -33,12 +33,14 @@ class GridBest(NamedTuple):
         rate: NaN where the lattice does not settle it.
         rough: the rate at the lattice's best entry.
         error: of the rate, relative to it.
+        table: Ψ at every setting of the lattice, which runs along its first axis.
     """
 
     rate: Array
     setting: Array
     rough: Array
     error: Array | float
+    table: Table
 
 
 @pytree
@@ -143,19 +145,17 @@ def _minimum_from_errors(service: Service, table: Table, index: Array, rate_at: 
     )
 
 
-def best_over_grid(method: GridMethod, link: Link, plan: LatticePlan, optimistic: bool = False) -> GridBest:
-    """The best setting. An `optimistic` rough rate is as high as the lattice leaves room for."""
+def best_over_grid(method: GridMethod, link: Link, plan: LatticePlan) -> GridBest:
+    """The best setting."""
     table = method.table(_on_lattice(link, plan.settings), plan.of_method)
     if link.hints.choices:
         index = xp.freeze(table.value).argmin(0)
         rate = rate_of(table._replace(value=xp.pick(table.value, index[None])[0]), link.service)
-        return GridBest(rate, link.hints.setting_at(index), xp.freeze(rate), 0.0)
+        return GridBest(rate, link.hints.setting_at(index), xp.freeze(rate), 0.0, table)
 
     # Only the lattice's map and its doubt are used here, and they do not depend on the reception.
     lattice = _lattice(xp.freeze(link), Reception(*[xp.zeros(())] * 4))
     index, least = lowest(table.value)
-    if optimistic:
-        least = xp.freeze(table.value - 3 * slack(-table.value)).min(0)
     centre = plan.first + plan.step * index
     setting_at = Partial(
         lambda centre, step, offset: lattice.setting_at(centre + step * offset), centre, plan.step
@@ -177,4 +177,4 @@ def best_over_grid(method: GridMethod, link: Link, plan: LatticePlan, optimistic
         trusted &= (table.trusted | is_far).all(0)
     rate = rate_of(table._replace(value=found.value, trusted=trusted), link.service)
     rough = rate_of(table._replace(value=least, trusted=None), xp.freeze(link.service))
-    return GridBest(rate, setting_at(found.offset), rough, error)
+    return GridBest(rate, setting_at(found.offset), rough, error, table)

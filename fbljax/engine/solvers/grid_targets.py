@@ -13,7 +13,6 @@ from fbljax.engine.methods.product import rate_of
 from fbljax.engine.solvers.goals import HIGHEST, LOWEST, Answer, Goal, LeastViolation, at_decay, level_of
 from fbljax.engine.solvers.grid_optima import (
     NEARBY,
-    GridBest,
     best_over_grid,
     lattice_cost,
     plan_lattice,
@@ -23,7 +22,7 @@ from fbljax.engine.solvers.targets import with_derivatives
 from fbljax.numerics.arrays import along, by_precision, join, planned_length, xp
 from fbljax.numerics.derivatives import as_root_of
 from fbljax.numerics.elementary import LN2
-from fbljax.numerics.tables import REACH, Crossing, Piece, first_true
+from fbljax.numerics.tables import REACH, Crossing, Piece, first_true, slack
 from fbljax.numerics.trees import pytree
 
 _ROWS = 128
@@ -45,16 +44,16 @@ class _Rows(NamedTuple):
 
 @pytree
 class TargetPlan:
-    """The lattice and its values of s; and the plans for the level there, and at the limit of s."""
+    """The lattice and its values of s, and the plan for the level there."""
 
     rows: _Rows
     s: Array
     of_rows: Any
-    of_limit: Any
 
 
-def _limit(link: Link, goal: Goal) -> Link:
-    return at_decay(xp.freeze(link), xp.full((1,) * link.rank, goal.limit, link.log_snr.dtype))
+def _at_rows(link: Link, goal: Goal, s: Array) -> Link:
+    """The link at each s of the lattice, and last at the goal's limit."""
+    return at_decay(link, along(xp.append(s, goal.limit), link.rank))
 
 
 def target_cost(method: GridMethod, link: Link, goal: Goal, optimise: bool) -> Cost:
@@ -82,26 +81,47 @@ def plan_targets(method: GridMethod, link: Link, goal: Goal, optimise: bool) -> 
     rows = _Rows(unit.knee, first - (REACH + 1) * _STEP, xp.minimum(span / count, _STEP))
     s = rows.s_at(xp.arange(count, dtype=low.dtype))
 
-    def plan(link: Link) -> Any:
-        return plan_lattice(method, link) if optimise else method.plan(link)
+    # The highest limit is left out of the plan. Its Ψ may come out too low, which only makes a point decline.
+    planned = _at_rows(link, goal, s) if goal.limit == LOWEST else at_decay(link, along(s, link.rank))
+    return TargetPlan(rows, s, plan_lattice(method, planned) if optimise else method.plan(planned))
 
-    return TargetPlan(rows, s, plan(at_decay(link, along(s, link.rank))), plan(_limit(link, goal)))
+
+class _Levels(NamedTuple):
+    """The level at each row of the lattice.
+
+    Attributes:
+        exact: NaN where the table does not settle it.
+        rough: the exact level where that is known, and a guess elsewhere.
+        setting, error: those of `GridBest`, or None at a given setting.
+        at_limit: as high a level as the table leaves room for at the goal's limit.
+    """
+
+    exact: Array
+    rough: Array
+    setting: Array | None
+    error: Array | None
+    at_limit: Array
 
 
-def _levels(method: GridMethod, link: Link, plan: Any, optimise: bool, optimistic: bool = False) -> GridBest:
-    """As `best_over_grid`, with levels in place of rates. The rough one is exact wherever that is known."""
+def _levels(method: GridMethod, link: Link, goal: Goal, plan: TargetPlan, optimise: bool) -> _Levels:
+    s = along(plan.s, link.rank)
+    link = _at_rows(link, goal, plan.s)
+    setting = error = None
     if optimise:
-        best = best_over_grid(method, link, plan, optimistic)
+        best = best_over_grid(method, link, plan.of_rows)
+        rate, rough, table = best.rate, best.rough, best.table
+        setting = best.setting[:-1]
+        error = xp.broadcast_to(xp.freeze(best.error), rate.shape)[:-1]
+        values = xp.freeze(table.value[:, -1:])
+        least = (values if link.hints.choices else values - 3 * slack(-values)).min(0)
+        highest = rate_of(table._replace(value=least, trusted=None), link.service)
     else:
-        table = method.table(link, plan)
-        rough = rate_of(table._replace(trusted=None), link.service)
+        table = method.table(link, plan.of_rows)
+        highest = rough = rate_of(table._replace(trusted=None), link.service)
         rate = rough if table.trusted is None else xp.where(table.trusted, rough, xp.nan)
-        best = GridBest(rate, link.service.setting, rough, 0.0)
-    s = xp.log(link.service.a)
-    exact = level_of(best.rate, s)
-    return best._replace(
-        rate=exact, rough=xp.freeze(xp.where(xp.isnan(exact), level_of(best.rough, s), exact))
-    )
+    rough = xp.freeze(xp.where(xp.isnan(rate), rough, rate))
+    at_limit = level_of(xp.freeze(highest[-1]), xp.asarray(goal.limit, s.dtype))
+    return _Levels(level_of(rate[:-1], s), xp.once(level_of(rough[:-1], s)), setting, error, at_limit)
 
 
 def _gaps(goal: Goal, rows: _Rows, piece: Piece, row: Array, offset: Array) -> tuple[Array, Array]:
@@ -177,9 +197,9 @@ def solve_over_grid(method: GridMethod, link: Link, goal: Goal, plan: TargetPlan
     """The answer, whose s is NaN where the table does not settle it; and an initial guess at s for those."""
     aim = xp.freeze(goal)
     lattice = along(plan.s, link.rank)
-    table = _levels(method, at_decay(link, lattice), plan.of_rows, optimise)
+    table = _levels(method, link, goal, plan, optimise)
     row = _first_row_past(aim, lattice, table.rough)
-    piece = Piece.around(table.rate, row)
+    piece = Piece.around(table.exact, row)
     place = row.astype(lattice.dtype)
     gap = Partial(_first_gap, goal, plan.rows, piece, place)
     root = _root_beside_row(gap, place, 4 + goal.may_be_stationary)
@@ -187,7 +207,7 @@ def solve_over_grid(method: GridMethod, link: Link, goal: Goal, plan: TargetPlan
     at_corner = corner > stationary
 
     tolerance, setting_tolerance = _tolerances(method, link)
-    noise = xp.pick(xp.freeze(table.error), row[None])[0] if np.ndim(table.error) else 0
+    noise = 0 if table.error is None else xp.pick(table.error, row[None])[0]
     error = piece.error + 1e-11 + 0.3 * noise + 3e-10 * (not link.power.constant)
     if goal.may_be_stationary or isinstance(goal, LeastViolation):  # these are promised to 1e-6 only
         tolerance, setting_tolerance = 3 * tolerance, 10 * setting_tolerance
@@ -198,7 +218,7 @@ def solve_over_grid(method: GridMethod, link: Link, goal: Goal, plan: TargetPlan
     offset = as_root_of(gap, root.offset, trusted)
 
     setting = link.service.setting
-    if optimise:
+    if table.setting is not None:
         setting, error = Crossing(row, offset, piece.error).read(table.setting)
         trusted &= error < setting_tolerance * xp.minimum(xp.abs(setting) + 1e-3, 1)
     guess = plan.rows.s_at(place + offset)
@@ -206,13 +226,9 @@ def solve_over_grid(method: GridMethod, link: Link, goal: Goal, plan: TargetPlan
     found = _polished(link, goal, found, optimise) if method.gives_initial_guess(link) else found
 
     # Beyond the lattice, a gap that has the wrong sign even at the limit puts the goal out of reach.
-    limit = _limit(link, goal)
     is_beyond = ~found.reached & (row <= REACH if goal.limit == LOWEST else row >= len(lattice) - REACH)
 
-    def level_at_limit() -> Array:
-        return _levels(method, limit, plan.of_limit, optimise, optimistic=True).rough + xp.zeros_like(place)
-
-    level = xp.cond(is_beyond.any(), level_at_limit, lambda: xp.full_like(place, xp.nan))
+    level = table.at_limit
     hopeless = is_beyond & aim.is_hopeless(level, 30 * tolerance)
     s = xp.where(found.reached, found.s, xp.where(hopeless, goal.limit, xp.nan))
     return found._replace(s=s, level=xp.where(found.reached, found.level, level)), xp.freeze(guess)

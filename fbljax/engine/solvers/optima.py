@@ -41,16 +41,23 @@ def _climb(link: Link) -> tuple[Tuning, Array]:
     link = link.for_search()
     scan = scan_settings(link)
 
-    def measure(point: list[Array]) -> tuple[Model, None]:
-        trials = stencil(point, 1)
-        rate = link.power.rate_near(at_setting(link, trials[0]))
-        return model_from(point, *xp.gradient(lambda t: rate(at_setting(link, t)), *trials)), None
+    # Near its top, R_E bends over a range of t of about 1/(−ln Ψ). The search measures t in such units.
+    unit = xp.once(1 / (1 + xp.abs(link.service.a * scan.rate) / 10))
 
-    everywhere = xp.ones(link.shape, bool)
-    found = solve_jointly(measure, [setting_unknown(scan.t)], blank_solution([scan.t], 1, None), everywhere)
+    def tuned(x: Array) -> Link:
+        return at_setting(link, scan.t + unit * x)
+
+    def measure(point: list[Array]) -> tuple[Model, None]:
+        [trials] = stencil(point, 1)
+        rate = link.power.rate_near(tuned(trials))
+        return model_from(point, *xp.gradient(lambda x: rate(tuned(x)), trials)), None
+
+    start = xp.zeros_like(scan.t)
+    blank = blank_solution([start], 1, None)
+    found = solve_jointly(measure, [setting_unknown(start, unit)], blank, start == 0)
     rate = found.model.value
     is_highest = rate >= scan.rate - 0.01 * xp.abs(scan.rate)
-    return Tuning(found.model.point[0], found.converged[0] & is_highest), rate
+    return Tuning(scan.t + unit * found.model.point[0], found.converged[0] & is_highest), rate
 
 
 def _at_best(objective: Objective, tuning: Tuning, link: Link) -> Array:

@@ -87,9 +87,9 @@ def scan_settings(link: Link) -> Scan:
     return Scan(low + spacing * (best + offset), rates.max(0), spacing)
 
 
-def setting_unknown(start: Array) -> Unknown:
-    """t as the first unknown of a joint search."""
-    return peak(Search(start, 0.7, -_FARTHEST, _FARTHEST), 2e-5)
+def setting_unknown(start: Array, unit: Array | float = 1.0) -> Unknown:
+    """t, in multiples of `unit`, as the first unknown of a joint search."""
+    return peak(Search(start, 0.7 / unit, -_FARTHEST / unit, _FARTHEST / unit), 2e-5)
 
 
 def _by_setting(objective: Objective, link: Link, t: Array) -> Array:

@@ -149,6 +149,7 @@ def _unknown(problem: _Problem, name: str, start: Array) -> Unknown:
     if name == "t":
         return setting_unknown(start)
     if name == "log_snr":
+        tolerance = min(tolerance, 1e-7) if goal.may_be_stationary else tolerance  # s lags a step behind
         return Unknown(partial(_margin, problem), Search(start, 3.0, _LEAST_SNR, _MOST_SNR), tolerance)
     if problem.corner is not None:
         return Unknown(partial(_stationary_gap, problem), Search(start, 1.0, LOWEST, problem.corner), 2e-5)
