@@ -79,9 +79,10 @@ def test_a_deleted_store_does_not_come_back(path):
     assert not path.exists()
 
 
-def test_without_locks_the_later_sweep_takes_the_store(path, monkeypatch):
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, 524])  # the last is Cray's
+def test_without_locks_the_later_sweep_takes_the_store(path, monkeypatch, number):
     def no_locks(*_, **__):
-        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+        raise OSError(number, os.strerror(number))
 
     monkeypatch.setattr(filelock, "lock_descriptor", no_locks)
     with pytest.warns(UserWarning, match="has no locks"), pytest.raises(OSError, match="taken by another"):

@@ -9,6 +9,7 @@ import os
 import shutil
 from pathlib import Path
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -32,7 +33,9 @@ def write(ds: xr.Dataset, path: Path, progress: Progress) -> None:
             size += count * (math.prod(chunk) * variable.dtype.itemsize + 1024)
     _check_room(path, size)
     stamped = ds.drop_encoding().assign_attrs(format_version=FORMAT_VERSION)
-    stamped.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+    # No one else knows of this file, and a cluster's file system may have no locks.
+    with h5netcdf.File(path, "w", locking=False, decode_vlen_strings=True) as file:
+        stamped.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"), encoding=encoding)
     seals.seal(path, path.stat().st_size)
 
 
@@ -61,11 +64,12 @@ def _check_room(path: Path, size: int) -> None:
 
 def read(path: Path) -> xr.Dataset:
     seals.verify(path, path.stat().st_size - seals.SIZE)
-    with parsing("NetCDF-4"):
-        opened = xr.open_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False)
-    with opened:
-        check_version(opened.attrs.get("format_version"))
+    with path.open("rb") as stream:  # HDF5 would lock a file that it opened by name
         with parsing("NetCDF-4"):
-            ds = opened.load().drop_encoding()
+            opened = xr.open_dataset(stream, engine="h5netcdf", decode_times=False, decode_timedelta=False)
+        with opened:
+            check_version(opened.attrs.get("format_version"))
+            with parsing("NetCDF-4"):
+                ds = opened.load().drop_encoding()
     ds.attrs = {key: v.item() if isinstance(v, np.generic) else v for key, v in ds.attrs.items()}
     return ds

@@ -3,13 +3,14 @@
 import math
 import zipfile
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fbljax.files.hdf5 import open_hdf5
 from fbljax.files.results.versions import parsing
 from fbljax.files.traces.arrays import Variable, choose_among, held, read_matrix, read_variables
 from fbljax.files.traces.packing import copied
@@ -116,10 +117,9 @@ def read_hdf5(path: Path, query: Query, is_matlab: bool = False) -> Readings:
             elif numeric or matlab_class == "logical":
                 yield Variable(name, shape, partial(load, dataset, None), numeric and dtype.kind in "iufcV")
 
-    with parsing(kind):
-        file = h5py.File(path, "r")
-    with file:
+    with ExitStack() as stack:
         with parsing(kind):
+            file = stack.enter_context(open_hdf5(path))
             file.visititems(lambda name, item: found.append((name, item)))  # it follows no link
             listed = [x for name, item in found for x in variables(name.replace("/", "."), item)]
         require_depth(max((name.count("/") for name, _ in found), default=0))

@@ -16,6 +16,8 @@ from pathlib import Path
 
 from fbljax.sweeps.store.chunks import LOCK, SCRATCH, refusal, root_by
 
+_CRAY_NOT_SUPPORTED = 524  # the kernel's own ENOTSUPP, which has no name outside it
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, _CRAY_NOT_SUPPORTED)
 _LOST = "the store was deleted, moved or taken by another sweep while this one was writing"
 
 
@@ -33,7 +35,7 @@ def _locked(path: Path) -> Iterator[os.stat_result]:
             if not lock_descriptor(file.fileno(), blocking=False):
                 raise refusal(path, "another sweep is writing to it. Let that one end, or stop it")
         except OSError as error:
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            if error.errno not in _NO_LOCKS:
                 raise
             warnings.warn(
                 f"the file system of {str(path)!r} has no locks: a second sweep there would stop this one",
