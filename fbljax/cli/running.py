@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from fbljax.cli.terminal import WriteFailure, say, writing
+from fbljax.sweeps.cluster.gpus import leave_memory_to_workers
 
 _MOST_WORKERS = 1024
 
@@ -26,12 +27,15 @@ def require_devices() -> None:
 
 
 def check_cluster(workers: int | None, scheduler: str | None) -> None:
+    """Check the flags and, as JAX has not started yet, keep this process from taking the workers' GPUs."""
     if workers is not None and scheduler is not None:
         raise ValueError("give at most one of --workers and --scheduler: got both")
     if workers is not None and not 1 <= workers <= _MOST_WORKERS:
         raise ValueError(f"--workers = {workers} is out of range: it must be from 1 to {_MOST_WORKERS:,}")
     if scheduler is not None and not scheduler.strip():
         raise ValueError("--scheduler is empty: it must be an address such as tcp://HOST:8786")
+    if workers or scheduler:
+        leave_memory_to_workers()
 
 
 @contextmanager

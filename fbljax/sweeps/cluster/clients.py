@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from fbljax.numerics.threads import usable_cores
+from fbljax.sweeps.cluster.gpus import worker_environments
 from fbljax.sweeps.extras import require_extra
 
 _LOOPBACK = "127.0.0.1"
@@ -18,11 +19,21 @@ _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 
 @contextmanager
 def local_client(workers: int) -> Iterator[Any]:
-    """A client of new processes that share this machine's cores. Nothing listens beyond loopback."""
+    """A client of new processes that share this machine's cores and GPUs. Nothing listens beyond loopback."""
     require_extra("a local cluster", "distributed")
-    from distributed import Client, LocalCluster
+    from distributed import Client, LocalCluster, Nanny
+
+    environments = worker_environments(workers)
+
+    class SharingNanny(Nanny):
+        """Starts a worker, whose name is its number, with its share of the GPUs."""
+
+        def __init__(self, *address: str, **options: Any) -> None:
+            options["env"] = environments[options["name"] % workers]
+            super().__init__(*address, **options)
 
     cluster = LocalCluster(
+        worker_class=SharingNanny,
         n_workers=workers,
         threads_per_worker=max(usable_cores() // workers, 1),
         host=_LOOPBACK,
