@@ -36,6 +36,9 @@ DB = {"unit": "db"}
         ("v73.mat", {}, 12, 10.8863, None),
         ("csi_wide.mat", {"column": 10}, 40, 52.4634, None),
         ("h_pathgain.npy", {}, 200, -120.0943, "the fading but not the mean SNR: give that as snr_db"),
+        ("list_in_last_cell.csv", DB | {"column": 3}, 12, -64.7549, "must be levels"),
+        ("console_table.txt", DB | {"column": "pusch"}, 24, 17.2938, None),
+        ("mixed_records.jsonl", {}, 20, 16.2535, None),
     ],
 )
 def test_log_gives_its_right_value(file, options, count, snr_db, warning):

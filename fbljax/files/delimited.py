@@ -105,7 +105,8 @@ def comment_lines(text: str) -> list[int]:
 class Table:
     """The rows of `file`, of which `line` lines have been read, each with as many cells as `header`.
 
-    A row with more cells or fewer is cut or padded if `is_plain` accepts it, and is otherwise refused.
+    A row with more cells or fewer is cut or padded if `is_plain` accepts it, and is otherwise refused. The
+    `headings` are the words of lines above the rows that may come again among them, as they do on a console.
     """
 
     file: TextIO
@@ -114,6 +115,7 @@ class Table:
     line: int
     comments: bool = False
     is_plain: Callable[[list[str]], bool] = lambda row: False
+    headings: frozenset[tuple[str, ...]] = frozenset()
 
     def blocks(self) -> Iterator[Block]:
         """Line numbers and columns of cells, some rows at a time.
@@ -131,7 +133,7 @@ class Table:
         if '"' in text or _END in text:
             return None
         text = with_line_feeds(text)
-        if self.comments and comment_lines(text):
+        if (self.comments and comment_lines(text)) or any(words[0] in text for words in self.headings):
             return None
         separator, width, count = self.separator, len(self.header), text.count("\n")
         marked = text.replace("\n", separator + _END + separator)
@@ -157,7 +159,8 @@ class Table:
             # A quoted cell may run on past the last line of the text.
             for line in itertools.chain(own, iter(lambda: read_line(self.file), "")):
                 self.line += 1
-                yield _END if self.comments and self.line == begins and COMMENT.match(line) else line
+                is_remark = (self.comments and COMMENT.match(line)) or tuple(line.split()) in self.headings
+                yield _END if is_remark and self.line == begins else line
 
         lines, rows, begins = [], [], self.line + 1
         try:

@@ -66,6 +66,18 @@ class Samples(Column):
         self.count += len(cells)
         return kept
 
+    def extend(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+        try:
+            super().extend(cells, lines)
+        except ValueError:
+            again = [line for line, cell in zip(lines, cells, strict=True) if cell.strip() == self._title]
+            if not (self._title and again):
+                raise
+            raise ValueError(
+                f"{self.row} {again[0]}: the header is repeated, as where logs were joined: remove it, or "
+                "start the line with #"
+            ) from None
+
     def _parse(self, cell: str) -> Any:
         return math.nan if self._is_missing(cell) else reading(cell)
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path, PurePosixPath
 
+from fbljax.files.hdf5 import is_hdf5
 from fbljax.files.traces.array_files import read_hdf5, read_mat, read_npy, read_npz
 from fbljax.files.traces.json_logs import read_json
 from fbljax.files.traces.json_text import is_json
@@ -77,10 +78,12 @@ def _reader(path: Path, start: bytes, suffix: str) -> Callable[[Path, Query], Re
             raise ValueError(f"it is {kind}")
     if start.startswith(b"\x93NUMPY") or suffix == ".npy":
         return read_npy
-    if start.startswith(b"\x89HDF"):
+    if not start.startswith(b"MATLAB") and (start.startswith(b"\x89HDF") or is_hdf5(path)):
         return read_hdf5
     if start.startswith(b"PAR1\x15"):
         return read_parquet
     if b"\0" in start[:128] and (suffix == ".mat" or start.startswith(b"MATLAB")):  # save -ascii writes text
         return read_mat
-    return read_json if is_json(path, suffix) else read_omnet if is_omnet(path) else read_text
+    if is_json(path, suffix):
+        return read_json
+    return read_omnet if is_omnet(path) else read_text

@@ -2,7 +2,9 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,8 @@ ITEM = "item"  # the column of a value's place in a list that each record has, s
 _SURVEYED = 2000  # records in which the keys are looked for first
 _MOST_KEYS = 10_000
 _ROWS_AT_ONCE = 4096
+_KIND = re.compile(r"(?i)(?:msg|message|record|event)?_?(?:type|kind)|event|topic")
+_FAILURE = re.compile(r"(?i)err|error|errors|status|timeout|lost|failed|reason|note|comment")
 _ROW_KEY = re.compile(r"\d[\d\s:./TZ+-]*")
 
 
@@ -125,10 +129,54 @@ def _follow(node: Any, keys: Keys, in_list: bool, depth: int = 0) -> Any:
     return values[0] if len(values) == 1 else values
 
 
+class _Kinds:
+    """Tells a record that lacks its reading from one of another kind, such as a report of the CPU's load."""
+
+    def __init__(self, keys: Keys, records: Callable[[], Iterable[tuple[int, Any, bool]]]) -> None:
+        self._keys, self._records = keys, records
+
+    @staticmethod
+    def _marks(record: dict[str, Any]) -> set[tuple[str, str]]:
+        """Its keys, with the value of one that names a kind. A note of a failure may replace a reading."""
+        return {
+            (key, _cell(value) if _KIND.fullmatch(key) else "")
+            for key, value in record.items()
+            if not _FAILURE.fullmatch(key)
+        }
+
+    @cached_property
+    def _seen(self) -> Counter[tuple[int, bool, tuple[str, str]]]:
+        """How often a mark comes at each level, in records that lead on to the samples and in others."""
+        seen: Counter[tuple[int, bool, tuple[str, str]]] = Counter()
+        for _, document, several in self._records():
+            pending = [(document, 0, several)]
+            while pending:
+                node, level, in_list = pending.pop()
+                if not isinstance(node, list | dict) or level == len(self._keys):
+                    continue
+                if isinstance(node := _shaped(node, in_list), list):
+                    pending += [(value, level, True) for value in node]
+                    continue
+                leads_on = self._keys[level] in node
+                seen.update((level, leads_on, mark) for mark in self._marks(node))
+                pending.append((node.get(self._keys[level]), level + 1, in_list))
+        return seen
+
+    def is_other(self, record: dict[str, Any], level: int) -> bool:
+        """One stray key in the very place of a reading is a slip, and makes no kind of record."""
+        if self._keys[level] in record:
+            return False
+        foreign = [mark for mark in self._marks(record) if not self._seen[level, True, mark]]
+        if level + 1 < len(self._keys) or len(foreign) > 1:
+            return bool(foreign)
+        return any(kind or self._seen[level, False, (key, kind)] > 1 for key, kind in foreign)
+
+
 class _Rows:
     """Gathers a row for each value under `keys`. Other columns come from the records around that value."""
 
-    def __init__(self, samples: Samples, survey: _Survey) -> None:
+    def __init__(self, samples: Samples, survey: _Survey, kinds: _Kinds) -> None:
+        self._kinds = kinds
         self._samples, self._keys = samples, survey.paths[samples.place]
         self._places = samples.selector.places
         self._item = len(survey.paths)
@@ -157,6 +205,8 @@ class _Rows:
                     value, level, own | {self._item: str(index + 1)} if in_list else own, True, depth + 1
                 )
         elif isinstance(node, dict) and level < len(self._keys):
+            if self._kinds.is_other(node, level):
+                return
             if others := self._others[level]:
                 beside = beside | {at: _follow(node, keys, in_list) for at, keys in others}
             self.gather(node.get(self._keys[level]), level + 1, beside, in_list, depth + 1)
@@ -181,12 +231,14 @@ def read_json(path: Path, query: Query) -> Readings:
     records = _records(path)
     first = list(itertools.islice(records, _SURVEYED))
     survey = _Survey(first)
-    if len(first) == _SURVEYED and not survey.answers(query):
+    is_late = len(first) == _SURVEYED and not survey.answers(query)
+    if is_late:
         survey = _Survey(_records(path))  # the key may come later
     place = survey.choose(query)
     examples = [survey.examples[keys] for keys in survey.paths]
     samples = Samples(query, survey.beside(place), place, examples, "line" if survey.several else "value")
-    rows = _Rows(samples, survey)
+    kinds = _Kinds(survey.paths[place], lambda: _records(path) if is_late else first)
+    rows = _Rows(samples, survey, kinds)
     for line, document, several in itertools.chain(first, records):
         rows.line = line * several
         rows.gather(document, 0, {}, several)

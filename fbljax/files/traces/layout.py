@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from fbljax.files.delimited import NO_SEPARATOR, SEPARATORS, SPACES
+from fbljax.files.delimited import NO_SEPARATOR, SEPARATORS, SPACES, split
 from fbljax.files.results.csv_cells import is_missing
 from fbljax.files.traces.header import Header, find_header
 from fbljax.files.traces.lines import Row, is_number, is_word, rows_of
@@ -14,6 +14,8 @@ from fbljax.files.traces.names import Choice, column_number, is_unit
 
 _DAMAGED_NUMBER = re.compile(r"[<>~]?=?\s*[-+]?\d[\d.,]*(?!\d*G)\s*\S{0,3}")  # such as 12.5x, but not 5G
 _SPLIT_DECIMAL = re.compile(r"(?:^|[\s,])[-+−–]?\d+,\d+\s*(?:,|$)")
+_ITEMS = r"[^][(){}\s,;\"]+(?:[\s,;]+[^][(){}\s,;\"]+){2,}"  # three or more
+_LIST = re.compile(rf'[\[({{]\s*{_ITEMS}[\s,;]*[\])}}]|(?<=[,;|\t])"\s*{_ITEMS}\s*"')
 _PAIR = re.compile(r"\s*([-+−–]?\d+)(?:,(\d+(?:[eE][-+]?\d+)?))?\s*")
 
 
@@ -35,7 +37,26 @@ class Layout:
     def digits(self) -> int:
         """How much of the text this layout explains as numbers."""
         rows = [row for row in self.body if self.separator != SPACES or "\t" not in row.text]
-        return sum(sum(map(str.isdigit, cell)) for row in rows for cell in row.cells if is_number(cell))
+        cells = (cell for row in rows for cell in _outside_lists(row, self.separator))
+        return sum(sum(map(str.isdigit, cell)) for cell in cells if is_number(cell))
+
+
+def _outside_lists(row: Row, separator: str) -> list[str]:
+    """The cells, with a list in brackets or quotation marks as one word, unless the list is the whole row."""
+    text, lists = _LIST.subn("list", row.text)
+    if not lists or not re.search(r"\d", text):
+        return row.cells
+    return [cell.strip() for cell in split(text, separator)]
+
+
+def _before_blanks(layouts: dict[str, Layout]) -> Layout:
+    """Blanks do not set the cells apart if several cells with another separator come before the first."""
+    blanks = layouts[SPACES]
+    for separator in SEPARATORS:
+        firsts = [row.cells[0].rstrip(separator) for row in blanks.body]
+        if separator in layouts and all(first.count(separator) > 1 for first in firsts):
+            return layouts[separator]
+    return blanks
 
 
 def find_layout(lines: Sequence[str], column: Choice) -> Layout:
@@ -54,6 +75,8 @@ def find_layout(lines: Sequence[str], column: Choice) -> Layout:
         layouts.values(),
         key=lambda x: (x.header.recognised and 2 * len(x.body) >= most, x.digits, any(x.header.names)),
     )
+    if best.separator == SPACES and not best.header.recognised:
+        best = _before_blanks(layouts)
     if best.separator in (NO_SEPARATOR, ",") and NO_SEPARATOR in layouts:
         best = _decide_commas(best, layouts[NO_SEPARATOR], layouts.get(","), column)
     if best.separator == ",":

@@ -29,11 +29,12 @@ _LINKS = re.compile(
     r"(c?rnti|imsi|imei|supi|ue|user|client|sta|station|node|dev|device|deveui|devaddr|tag|vehicle"
     r"|cell|pci|physcell|ci|cid|eci|nci|e?cgi|[eg]nb|[eg]nodeb|bs|sector|site|ap|b?ssid|gateway|gw|mac"
     r"|link|dir|direction|dlul|uldl|src|source|sender|dst|dest|destination|receiver|tx|rx"
-    r"|ant|antenna|port|beam|ssb|layer|stream|subcarrier|cc|carrier|e?arfcn|nrarfcn|band|freq|frequency|channel"
+    r"|ant|antenna|port|beam|ssb|layer|stream|subcarrier|cc|carrier|e?arfcn|nrarfcn|band|freq|frequency"
+    r"|ch|chn|chan|chnl|channel|bwp|iface|interface|radio|chain|sim|modem"
     r"|tech|technology|rat|network(mode|tech|type)|operator|plmn|run|module|item|attached|connected)"
 )
 _OF_LINKS = re.compile(
-    r"(is|serving|lte|nr|tx|rx|dl|ul)?(.+?)(id|idx|index|no|num|number|name|addr|address|[mg]hz)?"
+    r"(is|serving|lte|nr|tx|rx|dl|ul|rf|wifi)?(.+?)(id|idx|index|no|nr|num|number|name|addr|address|[mg]hz)?"
 )
 _MOST_LISTED = 30
 

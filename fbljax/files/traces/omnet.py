@@ -1,4 +1,4 @@
-"""The readings in OMNeT++'s CSV export, where a row holds a whole vector in its cell `vecvalue`."""
+"""The readings in OMNeT++'s CSV exports. In CSV-R, a row holds a whole vector in its cell `vecvalue`."""
 
 import re
 from collections.abc import Iterator
@@ -11,13 +11,14 @@ import numpy as np
 from fbljax.files.delimited import Table, find_table, open_text
 from fbljax.files.results.versions import parsing
 from fbljax.files.traces.cells import Samples
-from fbljax.files.traces.names import choose_column, listing, matching
+from fbljax.files.traces.names import choose_column, column_number, listing, matching
+from fbljax.files.traces.omnet_sheets import Record, find_sheet, sheet_records
 from fbljax.files.traces.query import Query
 from fbljax.files.traces.selection import Selector
+from fbljax.files.traces.text import read_text
 from fbljax.files.traces.values import Readings
 
 _IDENTITY = ("run", "module", "name")
-Record = dict[str, str]
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -25,6 +26,8 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def is_omnet(path: Path) -> bool:
+    if find_sheet(path):
+        return True
     with open_text(path, code_pages=True) as file:
         if "vecvalue" not in file.read(2**14).lower():
             return False
@@ -49,14 +52,21 @@ def _records(table: Table) -> Iterator[Record]:
 
 def _spaced(name: str) -> str:
     """`rcvdSinrUl:vector` as `rcvd Sinr Ul`."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|[A-Z]{2})", " ", re.sub(r":vector.*", "", name))
+    return re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|[A-Z]{2})", " ", re.sub(r"(?i):vector.*", "", name))
 
 
 def read_omnet(path: Path, query: Query) -> Readings:
-    with open_text(path, code_pages=True) as file:
-        table = find_table(file, _is_header)
-        assert table is not None
-        records = list(_records(table))
+    if sheet := find_sheet(path):
+        if column_number(query.column) is not None and sheet.layout != "horizontal":
+            return read_text(path, query)  # a column as a spreadsheet counts it
+        records = sheet_records(path, sheet)
+        if titled := [record for record in records if record.get("title", False) == query.column]:
+            records, query = titled, replace(query, column=None)
+    else:
+        with open_text(path, code_pages=True) as file:
+            table = find_table(file, _is_header)
+            assert table is not None
+            records = list(_records(table))
     if not (vectors := [record for record in records if record["vecvalue"]]):
         raise ValueError("it is an export of OMNeT++ without a vector: export the .vec file, as CSV-R")
     fields = [name for name in vectors[0] if name != "vecvalue"]

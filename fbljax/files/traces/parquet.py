@@ -55,6 +55,12 @@ def _batches(file: Any, columns: list[str]) -> Iterator[Any]:
         yield from filter(len, file.iter_batches(columns=columns, use_threads=False))
 
 
+def _text(cell: bytes) -> str:
+    """Some writers store text as bytes. Other bytes, as of an address, are given in hexadecimal."""
+    text = cell.decode("utf-8", "replace")
+    return text if text.isprintable() and "\ufffd" not in text else cell.hex()
+
+
 def _cells(batch: Any, paths: list[Keys], place: int, at: int) -> Cells:
     from pyarrow import compute, types
 
@@ -64,4 +70,9 @@ def _cells(batch: Any, paths: list[Keys], place: int, at: int) -> Cells:
         is_number = types.is_floating(array.type) or types.is_integer(array.type)
         if is_number and (at == place or not array.null_count):
             return array.to_numpy(zero_copy_only=False)
+        if types.is_dictionary(array.type):
+            array = array.dictionary_decode()
+        array = getattr(array, "storage", array)  # of an extension type, such as a UUID
+        if "binary" in str(array.type):
+            return [_text(cell or b"") for cell in array.to_pylist()]
         return array.cast("string").fill_null("").to_pylist()

@@ -36,7 +36,7 @@ _ZONE = re.compile(r"(?<=\d)[-+]\d\d:\d\d$")
 
 
 @functools.lru_cache(maxsize=_MOST_LINKS)
-def _meaning(cell: str) -> str | Decimal:
+def meaning(cell: str) -> str | Decimal:
     """What two spellings of a value share, as 1, 1.0, 0x1 and true do."""
     text = plain(cell)
     try:
@@ -88,7 +88,7 @@ class _Link:
         order = order if kept is None else order[kept]
         numbers = np.zeros(len(texts), np.int16)
         for place in range(len(texts)) if kept is None else np.flatnonzero(np.bincount(order)):
-            number = numbers[place] = self.numbers.setdefault(_meaning(texts[place]), len(self.texts))
+            number = numbers[place] = self.numbers.setdefault(meaning(texts[place]), len(self.texts))
             if number == len(self.texts):
                 self.texts.append(texts[place].strip())
             if number >= _MOST_LINKS:
@@ -104,7 +104,7 @@ class Selector:
         self._names, self._query = names, query
         examples = [*examples, *[""] * len(names)]
         self._tests = [
-            (choose_column(names, key, examples, option="where"), set(map(_meaning, values)))
+            (choose_column(names, key, examples, option="where"), set(map(meaning, values)))
             for key, values in query.where.items()
         ]
         self._seen: list[dict[str, None]] = [{} for _ in self._tests]
@@ -130,7 +130,7 @@ class Selector:
         return sorted({*self.tested, *self._links, *([] if self._clock is None else [self._clock])})
 
     def rejects(self, row: Sequence[str]) -> bool:
-        return any(at < len(row) and _meaning(row[at]) not in wanted for at, wanted in self._tests)
+        return any(at < len(row) and meaning(row[at]) not in wanted for at, wanted in self._tests)
 
     def keep(self, column: Callable[[int], Cells | Factors], count: int) -> np.ndarray | None:
         """The indices of those to keep among the next `count` rows; None for all."""
@@ -139,7 +139,7 @@ class Selector:
             passed = np.ones(count, bool)
             for (at, wanted), seen in zip(self._tests, self._seen, strict=True):
                 texts, order = _factors(column(at))
-                passed &= np.array([_meaning(text) in wanted for text in texts])[order]
+                passed &= np.array([meaning(text) in wanted for text in texts])[order]
                 if len(seen) < _MOST_SEEN:
                     seen |= dict.fromkeys(text.strip() for text in texts[:_MOST_SEEN])
             kept = np.flatnonzero(passed)

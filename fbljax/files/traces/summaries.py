@@ -13,7 +13,7 @@ from fbljax.files.traces.lines import is_word
 
 _STATISTICS = "(?i:total|sum|mean|average|avg|median|min|max|std|count)"
 _STATISTIC = rf"{_STATISTICS}\b.*"
-_LABEL = re.compile(rf"\s*{_STATISTICS}\s*[:=]?\s*")
+SUMMARY_LABEL = re.compile(rf"\s*{_STATISTICS}\s*[:=]?\s*")
 _FOOT_ROWS = 20  # in which any cell may be the label of a summary
 _SUMMARY = re.compile(rf"\n *({_STATISTIC})")
 _WORD = re.compile(rf"\n *(?=[^\W\d])([^\d\n]+$|{_STATISTIC})", re.MULTILINE)
@@ -47,7 +47,7 @@ class Summaries:
         """In the last rows, the label may stand in any column that does not usually hold words."""
         for line, *row in self._foot:
             for at, cell in enumerate(row):
-                if _LABEL.fullmatch(cell) and not is_missing(row[self._place]):
+                if SUMMARY_LABEL.fullmatch(cell) and not is_missing(row[self._place]):
                     usual = [other.cells[at] for other in self._layout.body if at < len(other.cells)]
                     if 2 * sum(map(is_word, usual)) <= len(usual):
                         raise ValueError(f"line {line} is labelled {cell.strip()!r}, {_FIX}")

@@ -9,11 +9,11 @@ from typing import TextIO
 
 import numpy as np
 
-from fbljax.files.delimited import COMMENT, Table, open_text, read_line, split, unpadded
+from fbljax.files.delimited import COMMENT, SPACES, Table, open_text, read_line, split, unpadded
 from fbljax.files.traces.bulk import Bulk
 from fbljax.files.traces.cells import Samples, series
 from fbljax.files.traces.layout import Layout, find_layout
-from fbljax.files.traces.lines import is_word
+from fbljax.files.traces.lines import is_word, rows_of
 from fbljax.files.traces.names import column_number, is_signal
 from fbljax.files.traces.orientation import MOST_SERIES, choose_line, row_number, runs_across
 from fbljax.files.traces.query import Query
@@ -22,6 +22,7 @@ from fbljax.files.traces.summaries import Summaries
 from fbljax.files.traces.values import MAX_SAMPLES, Readings, require_size
 
 _HEAD_LINES = 500  # with numbers, from which the layout is judged
+_MOST_HEADINGS = 4
 _MOST_HEAD_LINES = 50_000
 _MOST_HEAD_CHARACTERS = 2**19
 _NUMBER = re.compile(r"(?<![\w:/.-])-?\d+([.,]\d+)?([eE][-+]?\d+)?(?![\w:/.-])|\d[ij]")  # not of a date
@@ -33,7 +34,12 @@ def read_text(path: Path, query: Query) -> Readings:
         head = _head(file)
         is_whole = not file.read(1)
         layout, note = _without_frame_header(find_layout(_without_words(head, query), query.column))
-        rest = list(_data_lines(head, layout))
+        headings = _headings(head, layout)
+        rest = [
+            (number, line)
+            for number, line in _data_lines(head, layout)
+            if tuple(line.split()) not in headings
+        ]
         if len(rest) == 1 and is_whole and _is_series(layout):
             return _read_row(*rest[0], head, layout, query)
         if is_whole and (chosen := _among_rows(rest, layout, query)):
@@ -47,7 +53,7 @@ def read_text(path: Path, query: Query) -> Readings:
             choose_line(count, len(layout.header.names), query.column)
         for _ in range(layout.header.line):
             read_line(file)
-        readings = _read_column(file, layout, [line for _, line in rest], query)
+        readings = _read_column(file, layout, [line for _, line in rest], headings, query)
     return readings._replace(notes=(*readings.notes, note))
 
 
@@ -58,6 +64,14 @@ def _without_words(head: list[str], query: Query) -> list[str]:
     words = "|".join(map(re.escape, sorted(query.missing.words, key=len, reverse=True)))
     pattern = re.compile(rf'(?<![^\s,;|"])(?:{words})(?![^\s,;|"])', re.IGNORECASE)
     return [pattern.sub("NA", line) for line in head]
+
+
+def _headings(head: list[str], layout: Layout) -> frozenset[tuple[str, ...]]:
+    """The lines over a console's table, which it prints again every few rows."""
+    if layout.separator not in (SPACES, "|"):
+        return frozenset()
+    above = rows_of(head[: layout.header.line], layout.separator)[-_MOST_HEADINGS:]
+    return frozenset(tuple(row.text.split()) for row in above if not row.has_number and not row.is_comment)
 
 
 def _data_lines(lines: Iterable[str], layout: Layout) -> Iterator[tuple[int, str]]:
@@ -146,7 +160,9 @@ def _read_row(number: int, line: str, head: list[str], layout: Layout, query: Qu
     return series(query, name, cells, f"line {number}, value")
 
 
-def _read_column(file: TextIO, layout: Layout, first: list[str], query: Query) -> Readings:
+def _read_column(
+    file: TextIO, layout: Layout, first: list[str], headings: frozenset[tuple[str, ...]], query: Query
+) -> Readings:
     names, examples = layout.header.names, layout.body[0].cells
     if len(names) < (column_number(query.column) or 0) <= len(unpadded(examples)):  # beyond a short header
         names = names + [""] * (len(unpadded(examples)) - len(names))
@@ -155,7 +171,9 @@ def _read_column(file: TextIO, layout: Layout, first: list[str], query: Query) -
     samples = Samples(query, names, place, examples)
     rows = [split(line, layout.separator) or [""] for line in first] if len(names) > 1 else []
     ragged = Ragged(layout, rows, place, samples.selector)
-    table = Table(file, layout.separator, names, layout.header.line, comments=True, is_plain=ragged)
+    table = Table(
+        file, layout.separator, names, layout.header.line, comments=True, is_plain=ragged, headings=headings
+    )
     summaries = Summaries(layout, place)
     bulk = Bulk(table, samples, ragged, summaries)
     for lines, cells in table.blocks():
