@@ -234,11 +234,12 @@ def sionna(**changes):
     return json.dumps({"category": {"1": {"index": {"1": {"MCS": {"3": curves, "9": curves | changes}}}}}})
 
 
+@pytest.mark.filterwarnings("ignore:.*no code is so good")
 def test_sionnas_json(tmp_path):
     (tmp_path / "c.json").write_text(sionna())
     table = fbl.read_codes(tmp_path / "c.json", k=500)
-    np.testing.assert_allclose(table.rates, [251 / 512, 679 / 512])
-    np.testing.assert_allclose(error_at(table, SNR_DB, 500 * 512 / 679, 679 / 512), BLER)
+    np.testing.assert_allclose(table.rates, [500 / 1020, 500 / 378])  # in whole symbols
+    np.testing.assert_allclose(error_at(table, SNR_DB, 378, 679 / 512), BLER)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The flags that choose a code. Nothing heavy is loaded until `arguments` is called."""
 
 import re
+import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -35,6 +36,10 @@ class CodeFlags:
     code_m: Annotated[str | None, one("Their length in complex channel uses, likewise.", "NUMBER")] = None
     code_snr: Annotated[str | None, one("Their SNR: esn0 or ebn0, likewise.", "KIND")] = None
     code_errors: Annotated[str | None, one("Their errors: block, likewise.", "KIND")] = None
+    code_crc: Annotated[str | None, one("The bits of the file's k that are a CRC.", "NUMBER")] = None
+    code_where: Annotated[
+        list[str] | None, one("Read only the rows with this value. May be repeated.", "COLUMN=VALUE")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,7 @@ class Coding:
     flags: CodeFlags
     names: list[str]
     gap_db: Any
-    sizes: dict[str, Any]
+    choices: dict[str, Any]  # the arguments of `read_codes` that needed parsing
 
     @property
     def axes(self) -> dict[str, Any]:
@@ -60,6 +65,7 @@ class Coding:
                     raise ValueError(f"--out {out!r} would overwrite the curves: choose another name")
 
     def _table(self) -> Any:
+        from fbljax.cli.code_listing import listing
         from fbljax.cli.terminal import opening, say
 
         files, errors = self.flags.codes or [], self.flags.code_errors
@@ -67,10 +73,12 @@ class Coding:
             with opening(path):
                 expanded(path).open("rb").close()
         table = fbljax.read_codes(
-            files, **self.sizes, snr=self.flags.code_snr, errors=errors and errors.lower()
+            files, **self.choices, snr=self.flags.code_snr, errors=errors and errors.lower()
         )
         count, rates = table.rates.size, " to ".join(dict.fromkeys(f"{x:.4g}" for x in table.rates[[0, -1]]))
         say(f"read {', '.join(files)}: {count} code{'s' * (count > 1)}, of {rates} bit/channel use")
+        for line in listing(table, knows_crc=self.choices["crc"] is not None):
+            print(line, file=sys.stderr, flush=True)
         return table
 
     def arguments(self) -> dict[str, Any]:
@@ -79,6 +87,17 @@ class Coding:
             self._table() if name == "table" else normal if name == "normal" else name for name in self.names
         ]
         return {"code": codes if len(codes) > 1 else codes[0], "log_term": self.flags.log_term}
+
+
+def _where(tests: list[str]) -> dict[str, list[str]]:
+    where: dict[str, list[str]] = {}
+    for test in tests:
+        column, equals, values = test.partition("=")
+        if not (column.strip() and equals and values):
+            raise ValueError(f"--code-where {test!r} is not valid: it must be COLUMN=VALUE, such as mcs=4")
+        # A label may have a comma of its own, as "Polar (128,64)" has.
+        where.setdefault(column.strip(), []).extend(dict.fromkeys([values, *values.split(",")]))
+    return where
 
 
 def parse_code(flags: CodeFlags) -> Coding:
@@ -91,7 +110,7 @@ def parse_code(flags: CodeFlags) -> Coding:
             "or give a file with --codes"
         )
     names = names + ["table"] * bool(flags.codes) or ["normal"]
-    for name in ("code_k", "code_m", "code_snr", "code_errors"):
+    for name in ("code_k", "code_m", "code_snr", "code_errors", "code_crc", "code_where"):
         if getattr(flags, name) is not None and not flags.codes:
             raise ValueError(f"{flag(name)} describes measured curves: give --codes FILE too")
     if flags.gap_db is not None and "normal" not in names:
@@ -100,12 +119,12 @@ def parse_code(flags: CodeFlags) -> Coding:
         raise ValueError(
             "--log-term belongs to the normal approximation, so it has no meaning with another code"
         )
-    sizes = {}
-    for name, text in (("k", flags.code_k), ("m", flags.code_m)):
+    choices: dict[str, Any] = {"where": _where(flags.code_where or [])}
+    for name, text in (("k", flags.code_k), ("m", flags.code_m), ("crc", flags.code_crc)):
         try:
-            sizes[name] = None if text is None else [float(word) for word in text.split(",")]
+            choices[name] = None if text is None else [float(word) for word in text.split(",")]
         except ValueError:
             raise ValueError(
                 f"--code-{name} {text!r} is not a number, or a list with one for each file"
             ) from None
-    return Coding(flags, names, None if flags.gap_db is None else parse_axis("gap_db", flags.gap_db), sizes)
+    return Coding(flags, names, None if flags.gap_db is None else parse_axis("gap_db", flags.gap_db), choices)

@@ -2,155 +2,133 @@
 
 import math
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from fbljax.files.codes.conditions import doubt_conditions
+from fbljax.files.codes.errors import block_errors
+from fbljax.files.codes.formats import read_any
 from fbljax.files.codes.found import Found
 from fbljax.files.codes.names import role_of
-from fbljax.files.codes.sionna import read_json
-from fbljax.files.codes.text import read_text
-from fbljax.files.delimited import open_text
+from fbljax.files.codes.physics import too_good, too_slow
+from fbljax.files.codes.pooling import Points, codes_of, mixed_curves, require_single_curves, thinned
+from fbljax.files.codes.sizes import Given, with_sizes
+from fbljax.files.codes.snr import KINDS, snr_db_of
 from fbljax.files.paths import PathLike, reading
+from fbljax.files.traces.names import listing, matching
+from fbljax.files.traces.query import make_query
+from fbljax.files.traces.selection import meaning
 
 if TYPE_CHECKING:
     from fbljax.model.codes.table import CodeTable
 
-_MOST_BYTES = 2**24
-_KINDS = {"esn0": "Es/N0", "ebn0": "Eb/N0"}
-_BITS = "and a queue needs the share of blocks that are lost, which does not follow from them: save the BLER"
+_TIE = 3e-7  # the least share by which two rates differ in single precision too
+
+Where = Mapping[str | int, Sequence[str]]
 
 
-def _found(file: Path, k: float | None) -> Found:
-    if file.stat().st_size > _MOST_BYTES:
-        raise ValueError(f"it is over {_MOST_BYTES >> 20} MiB, which is too large for a table of error rates")
-    with open_text(file, code_pages=True) as text:
-        start = text.read(1024)
-    if "\0" in start:
-        raise ValueError("it is not text: save the table as CSV")
-    return read_json(file, k) if start.lstrip().startswith("{") else read_text(file)
+class _Part(NamedTuple):
+    """The points of one file, and what to tell the user of it."""
+
+    points: Points
+    doubts: list[str]
+    is_faded: bool
+    is_pooled: bool  # at the user's word
 
 
-def _errors(found: Found, kind: str | None) -> dict[str, np.ndarray]:
-    """The block error rate, and the trials if they are known."""
-    columns = found.columns
-    if kind == "bit":
-        raise ValueError(f"its errors are those of bits, {_BITS}")
-    trials = columns.get("blocks", columns.get("trials"))
-    is_sure = (
-        kind is not None
-        or bool({"bler", "block_errors"} & columns.keys())
-        or {"errors", "blocks"} <= columns.keys()
-    )
-    count = columns.get("block_errors", columns.get("errors"))
-    error = columns.get("bler", None if "block_errors" in columns else columns.get("error"))
-    if error is None and count is None:
-        raise ValueError(f"it has bit errors only, {_BITS}")
-    if not is_sure:
-        raise ValueError(
-            "it does not say whether its errors are those of blocks or of bits. If of blocks, give "
-            'errors="block" (--code-errors block), or name the column BLER'
-        )
-    if error is None:
-        if count is None or trials is None:
-            raise ValueError("it counts errors but not the blocks that were tried: add a column named blocks")
-        _refuse(found, trials <= 0, "no block was tried")
-        error = count / trials
-    _refuse(found, (error < 0) | (error > 1), "the error rate is not from 0 to 1")
-    return {"error": error} | ({} if trials is None else {"trials": trials})
-
-
-def _refuse(found: Found, wrong: np.ndarray, fault: str) -> None:
-    if wrong.any():
-        raise ValueError(fault if found.lines is None else f"line {found.lines[wrong][0]}: {fault}")
-
-
-def _size(found: Found, given: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
-    """k and m. Two real symbols of BPSK make one complex use."""
-    columns: dict[str, Any] = dict(found.columns)
-    if "k" not in columns and {"bits", "blocks"} <= columns.keys():
-        columns["k"] = np.full(
-            len(columns["bits"]), np.round(np.nanmedian(columns["bits"] / columns["blocks"]))
-        )
-    for name in ("k", "m", "n", "order", "rate", "code_rate"):
-        if name in columns:
-            _refuse(
-                found,
-                ~((columns[name] > 0) & (columns[name] < np.inf)),
-                f"{found.names.get(name, name)} is missing, or no finite number above zero",
+def _chosen(found: Found, where: Where) -> tuple[Found, set[str]]:
+    """The rows that `where` keeps, and the columns that it names."""
+    names = list(found.labels)
+    named = set()
+    for key, values in where.items():
+        places = matching(names, str(key))
+        if len(places) != 1:
+            raise ValueError(
+                f"it has no one column {str(key)[:40]!r} to choose rows by, as where (--code-where) asks. It "
+                f"has: {listing(names) or 'none'}"
             )
-    if "m" not in columns | given and "n" in columns:
-        columns["m"] = columns["n"] / np.maximum(columns.get("order", 2), 2)
-    if "k" not in columns and {"n", "code_rate"} <= columns.keys():
-        columns["k"] = columns["n"] * columns["code_rate"]
-    if "rate" not in columns and {"order", "code_rate"} <= columns.keys():
-        columns["rate"] = np.maximum(columns["order"], 2) * columns["code_rate"]
-    columns = given | columns
-    k, m = columns.get("k"), columns.get("m")
-    if "rate" in columns and (k is None) != (m is None):
-        k, m = (columns["rate"] * m, m) if k is None else (k, k / columns["rate"])
-    if k is None or m is None:
-        wanted = ["its information bits without any CRC, as k (--code-k)"] * (k is None)
-        wanted += ["its length in complex channel uses, n/2 for n bits over QPSK, as m (--code-m)"] * (
-            m is None
-        )
-        hint = ". A column of bits a complex channel use must be named bits_per_use" * (
-            "some_rate" in columns
-        )
-        raise ValueError(f"it does not say how large a codeword is: give {', and '.join(wanted)}{hint}")
-    return np.asarray(k, float), np.asarray(m, float)
+        name = names[places[0]]
+        wanted = set(map(meaning, values))
+        kept = np.array([meaning(cell) in wanted for cell in found.labels[name]])
+        if not kept.any():
+            held = listing([str(cell) for cell in dict.fromkeys(found.labels[name])])
+            raise ValueError(f"no row has {name[:40]!r} = {listing(values)}: that column holds {held}")
+        found = found.rows(kept)
+        named.add(name)
+    return found, named
 
 
-def _snr_db(found: Found, kind: str | None, rate: np.ndarray) -> np.ndarray:
-    """Es/N0 of a complex symbol. Eb/N0 comes first, as it is the same for real and complex symbols."""
-    columns = found.columns
-    stated = [name for name in ("ebn0", "esn0") if name in columns]
-    if kind and stated and kind not in stated:
-        raise ValueError(
-            f"its column {found.names[stated[0]]!r} is not {_KINDS[kind]}, as snr (--code-snr) says"
-        )
-    if not (kind := kind or next(iter(stated), None)):
-        raise ValueError(
-            'it does not say whether its SNR is Es/N0 or Eb/N0: give snr="esn0" or "ebn0" (--code-snr), or '
-            "name the column so"
-        )
-    values = columns[kind if stated else "snr"]
-    _refuse(found, ~(np.abs(values) <= 150), "the SNR is missing, or no number of decibels")
-    return values + 10 * np.log10(rate if kind == "ebn0" else 1 + (columns.get("order", 2) == 1))
+def _untied(points: Points) -> np.ndarray:
+    """Rates that keep apart the MCSs that round to one length. The one with fewest errors keeps its own."""
+    rates = points["rate"].copy()
+    for rows in codes_of(points):
+        _, schemes = np.unique(points["nominal"][rows], return_inverse=True)
+        order = rows[np.argsort(points["snr_db"][rows], kind="stable")]
+        areas = []
+        for nominal in np.unique(points["nominal"][rows]):
+            own = order[points["nominal"][order] == nominal]
+            areas.append(points["snr_db"][own[0]] + np.trapezoid(points["error"][own], points["snr_db"][own]))
+        rates[rows] *= 1 - _TIE * np.argsort(np.argsort(areas))[schemes]
+    return rates
 
 
-def _columns(
-    path: PathLike, given: dict[str, float], snr: str | None, errors: str | None
-) -> dict[str, np.ndarray]:
+def _part(path: PathLike, given: Given, snr: str | None, errors: str | None, where: Where) -> _Part:
     with reading(path) as file:
-        found = _found(file, given.get("k"))
-        columns, (k, m) = _errors(found, errors), _size(found, given)
-        columns |= {"snr_db": _snr_db(found, snr, k / m), "k": k, "m": m}
-        columns = dict(zip(columns, np.broadcast_arrays(*columns.values()), strict=True))
-        for name, value in given.items():
-            if not (kept := np.isclose(columns[name], value, rtol=1e-3)).any():
-                have = ", ".join(f"{x:g}" for x in np.unique(columns[name])[:20])
-                raise ValueError(f"it has no curve with {name} = {value:g}, only with {have}")
-            columns = {key: x[kept] for key, x in columns.items()}
-    return columns
+        found, named = _chosen(read_any(file), where)
+        found = found.having(**block_errors(found, errors))
+        found = found.rows(~np.isnan(found.columns["error"]))
+        if not len(found):
+            raise ValueError("its error rates are all missing")
+        found = with_sizes(found, given)
+        columns = found.columns
+        points: Points = {
+            name: x for name, x in columns.items() if name in ("error", "trials", "m", "nominal")
+        }
+        points["snr_db"] = snr_db_of(found, snr)
+        points["rate"] = (columns["k"] - columns["check"]) / columns["m"]
+        if found.source != "sionna":
+            points["nominal"] = points["rate"]
+            require_single_curves(found, points, named)
+        is_faded = doubt_conditions(found)
+    is_pooled = any(len(values) > 1 for values in where.values())
+    return _Part(points, found.doubts, is_faded, is_pooled)
 
 
-def _size_argument(name: str, value: Any, count: int) -> list[dict[str, float]]:
-    """For each file."""
+def _each_file(name: str, value: Any, count: int) -> list[float | None]:
     if value is None:
-        return [{}] * count
+        return [None] * count
     try:
         values = np.broadcast_to(np.asarray(value).astype(float, casting="same_kind"), count)
     except (TypeError, ValueError):
-        values = np.zeros(1)
-    if not all(0 < x < math.inf for x in values):
+        values = np.array([np.nan])
+    if not all(0 < x < math.inf or (x == 0 and name == "crc") for x in values):
+        least = "from zero up" if name == "crc" else "above zero"
         raise ValueError(
-            f"{name} = {value!r} is not valid: it must be a number above zero, or one for each file"
+            f"{name} = {value!r} is not valid: it must be a number {least}, or one for each file"
         )
-    return [{name: float(x)} for x in values]
+    return values.tolist()
+
+
+def _joined(parts: list[_Part]) -> Points:
+    shared = [name for name in parts[0].points if all(name in part.points for part in parts)]
+    points = {name: np.concatenate([part.points[name] for part in parts]) for name in shared}
+    points["file"] = np.repeat(np.arange(len(parts)), [part.points["rate"].size for part in parts])
+    return points | {"rate": _untied(points)}
+
+
+def _table(points: Points) -> "CodeTable":
+    # Only now is JAX loaded, so that a refusal does not wait for it.
+    from fbljax.files.codes.nominal import NominalTable
+    from fbljax.model.codes.table import CodeTable
+
+    columns = {name: points[name] for name in ("snr_db", "error", "trials", "rate", "m") if name in points}
+    if np.array_equal(points["nominal"], points["rate"]):
+        return CodeTable(**columns)
+    return NominalTable(nominal=points["nominal"], **columns)
 
 
 def read_codes(
@@ -160,18 +138,25 @@ def read_codes(
     m: float | Sequence[float] | None = None,
     snr: str | None = None,
     errors: str | None = None,
+    crc: float | Sequence[float] | None = None,
+    where: Mapping[str, Any] | None = None,
 ) -> "CodeTable":
     """Read curves of the block error rate, from one file or several, as a table to pass as `code`.
 
-    A file is a table with a header, a simulator's print-out, an AFF3CT trace, Sionna's JSON for 5G NR, or
-    bare columns: the SNR in dB, and then the error rate, or the errors and the trials. Nothing is guessed:
-    what the file does not say, the arguments must.
+    A file is a table with a header, a simulator's print-out, an AFF3CT trace, Sionna's JSON for 5G NR, the
+    variables of a MATLAB, NumPy or HDF5 file, or bare columns: the SNR in dB, and then the error rate, or the
+    errors and the trials. Nothing is guessed: what the file does not say, the arguments must. Warnings tell
+    of curves that seem to be measured over fading, or that no code can reach.
 
     Args:
         k, m: a codeword's information bits, and its length in complex channel uses; one value, or one for
             each file. Where a file states them, they choose among its curves.
         snr: "esn0" or "ebn0".
         errors: "block". Bit errors do not tell how many blocks are lost, and are refused.
+        crc: how many bits of the k that a file states are a CRC, and so no information. Sionna's block sizes
+            hold one. An AFF3CT trace says so itself.
+        where: keep only the rows with these values, such as `{"decoder": "SCL"}`. The rows of a list of
+            values are pooled.
 
     Raises:
         ValueError: a file is damaged or ambiguous. The message names the cause and the fix.
@@ -180,14 +165,22 @@ def read_codes(
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     if not paths:
         raise ValueError("path is an empty list: give at least one file")
-    if snr is not None and (not isinstance(snr, str) or role_of(snr) not in _KINDS):
+    if snr is not None and (not isinstance(snr, str) or role_of(snr) not in KINDS):
         raise ValueError(f'snr = {snr!r} is not valid: it must be "esn0" or "ebn0"')
     if errors not in (None, "block", "bit"):
         raise ValueError(f'errors = {errors!r} is not valid: it must be "block" or "bit"')
-    sizes = zip(paths, _size_argument("k", k, len(paths)), _size_argument("m", m, len(paths)), strict=True)
-    parts = [_columns(one, bits | length, snr and role_of(snr), errors) for one, bits, length in sizes]
-    from fbljax.model.codes.table import CodeTable  # only now, so that a refusal does not wait for JAX
-
+    wanted = make_query(where=where).where
+    sizes = [_each_file(name, value, len(paths)) for name, value in (("k", k), ("m", m), ("crc", crc))]
+    kind = snr and role_of(snr)
+    parts = [_part(one, Given(*size), kind, errors, wanted) for one, *size in zip(paths, *sizes, strict=True)]
+    points = _joined(parts)
     with reading(paths[0]) if len(paths) == 1 else nullcontext():
-        names = [name for name in parts[0] if all(name in part for part in parts)]
-        return CodeTable(**{name: np.concatenate([part[name] for part in parts]) for name in names})
+        table = _table(thinned(points))
+    for place, (one, part) in enumerate(zip(paths, parts, strict=True)):
+        own = {name: values[points["file"] == place] for name, values in points.items()}
+        slow = "" if part.is_faded else too_slow(own)
+        for doubt in filter(None, [*part.doubts, too_good(own), slow]):
+            warnings.warn(f"in {os.fspath(one)!r}, {doubt}", stacklevel=2)
+    if not parts[0].is_pooled and (doubt := mixed_curves(points)):
+        warnings.warn(doubt, stacklevel=2)
+    return table

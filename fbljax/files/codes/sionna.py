@@ -7,27 +7,10 @@ from typing import Any
 import numpy as np
 
 from fbljax.files.codes.found import Found
+from fbljax.files.codes.mcs import nominal_rates
 from fbljax.files.delimited import open_text
 
-# 3GPP TS 38.214, tables 5.1.3.1-1 to -3: by bits a symbol, the code rates times 1024, in their order.
-_MCS: dict[str, dict[int, tuple[float, ...]]] = {
-    "1": {
-        2: (120, 157, 193, 251, 308, 379, 449, 526, 602, 679),
-        4: (340, 378, 434, 490, 553, 616, 658),
-        6: (438, 466, 517, 567, 616, 666, 719, 772, 822, 873, 910, 948),
-    },
-    "2": {
-        2: (120, 193, 308, 449, 602),
-        4: (378, 434, 490, 553, 616, 658),
-        6: (466, 517, 567, 616, 666, 719, 772, 822, 873),
-        8: (682.5, 711, 754, 797, 841, 885, 916.5, 948),
-    },
-    "3": {
-        2: (30, 40, 50, 64, 78, 99, 120, 157, 193, 251, 308, 379, 449, 526, 602),
-        4: (340, 378, 434, 490, 553, 616),
-        6: (438, 466, 517, 567, 616, 666, 719, 772),
-    },
-}
+_IS_UPLINK = {"0": True, "1": False}  # by category
 
 
 def _only(level: dict[str, Any], name: str) -> tuple[str, Any]:
@@ -36,33 +19,34 @@ def _only(level: dict[str, Any], name: str) -> tuple[str, Any]:
     return next(iter(level[name].items()))
 
 
-def _rows(document: Any, k: float | None) -> list[tuple[float, ...]]:
-    index, table = _only(_only(document, "category")[1], "index")
-    if index not in _MCS:
-        raise ValueError(f"its MCS table {index[:20]!r} is not known here, only {', '.join(_MCS)}")
-    rates = [order * rate / 1024 for order, listed in _MCS[index].items() for rate in listed]
-    sizes = sorted({float(size) for curves in table["MCS"].values() for size in curves["CBS"]})
-    if (k := sizes[0] if k is None and len(sizes) == 1 else k) not in sizes:
-        raise ValueError(
-            f"it has curves for blocks of {', '.join(f'{size:g}' for size in sizes)} bits: choose one with "
-            "k (--code-k)"
-        )
+def _rows(document: Any) -> list[tuple[float, ...]]:
+    """Each point's SNR, error, block size, length, nominal rate and MCS."""
+    category, tables = _only(document, "category")
+    if category not in _IS_UPLINK:
+        raise ValueError(f"its category is {category[:20]!r}, and neither 0 (PUSCH) nor 1 (PDSCH)")
+    index, table = _only(tables, "index")
+    rates = nominal_rates(index, _IS_UPLINK[category])
     rows: list[tuple[float, ...]] = []
     for mcs, curves in table["MCS"].items():
         if not (mcs.isdecimal() and int(mcs) < len(rates)):
             raise ValueError(f"MCS {mcs[:20]!r} is not in table {index}, which has 0 to {len(rates) - 1}")
-        for errors in (curve["BLER"] for size, curve in curves["CBS"].items() if float(size) == k):
+        rate = rates[int(mcs)]
+        for size, curve in curves["CBS"].items():
+            errors = curve["BLER"]
             if len(errors) != len(curves["SNR_db"]):
                 raise ValueError(f"MCS {mcs} has {len(curves['SNR_db'])} SNRs but {len(errors)} error rates")
-            rows += [(x, y, k, k / rates[int(mcs)]) for x, y in zip(curves["SNR_db"], errors, strict=True)]
+            if not all(x is None or isinstance(x, int | float) for x in (*errors, *curves["SNR_db"])):
+                raise ValueError(f"MCS {mcs} has an SNR or an error rate that is not a number")
+            code = (float(size), np.ceil(float(size) / rate), rate, int(mcs))
+            rows += [(*point, *code) for point in zip(curves["SNR_db"], errors, strict=True)]
     return rows
 
 
-def read_json(path: Path, k: float | None) -> Found:
-    """The file fixes k, so each MCS has another length."""
+def read_json(path: Path) -> Found:
+    """The file fixes k, so each MCS has another length: that of its rate, rounded up to whole symbols."""
     with open_text(path) as file:
         try:
-            columns = np.array(_rows(json.load(file), k), float).T
+            columns = np.array(_rows(json.load(file)), float).T
         except json.JSONDecodeError as error:
             raise ValueError(f"line {error.lineno}: it is not valid JSON ({error.msg})") from None
         except (KeyError, TypeError, AttributeError, RecursionError):
@@ -73,5 +57,8 @@ def read_json(path: Path, k: float | None) -> Found:
     if not columns.size:
         raise ValueError("its curves have no points")
     return Found(
-        dict(zip(("esn0", "bler", "k", "m"), columns, strict=True)), {"esn0": "SNR_db", "bler": "BLER"}
+        dict(zip(("esn0", "bler", "k", "m", "nominal"), columns[:-1], strict=True)),
+        names={"esn0": "SNR_db", "bler": "BLER", "k": "CBS"},
+        labels={"MCS": columns[-1].astype(int).astype(str)},
+        source="sionna",
     )
