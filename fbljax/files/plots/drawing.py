@@ -178,11 +178,14 @@ def _draw(axes: list[Axes], data: xr.DataArray, layout: Layout) -> None:
         figure.colorbar(mesh, ax=axes, label=label(data))
     elif layout.lines:
         lines, title = list(axes[0].lines)[-data.sizes[layout.lines] :], label(data[layout.lines], 24)
-        texts = [str(line.get_label()) for line in lines]
+        blanks = [" "] * len(lines)  # matplotlib 3.9 leaves out a label that starts with an underscore
         if layout.panels:
-            figure.legend(lines, texts, title=title, loc="outside right center")
+            legend = figure.legend(lines, blanks, title=title, loc="outside right center")
         else:  # finding the best place is slow among very many points
-            axes[0].legend(lines, texts, title=title, loc="best" if data.size < 100_000 else "upper right")
+            is_small = data.size < 100_000
+            legend = axes[0].legend(lines, blanks, title=title, loc="best" if is_small else "upper right")
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set_text(str(line.get_label()))
 
 
 def _title(paragraphs: list[list[str]], width: int) -> str:
