@@ -43,6 +43,9 @@ def test_a_modulation_is_used(tmp_path, name, length, place):
     ("lines", "arguments", "k", "lengths", "snr_db"),
     [
         (["k,n,modulation order,EsN0,BLER", *rows("240,480,16,{x},{p}")], {}, 240, [120], [9]),
+        (["k,n,QAM,EsN0,BLER", *rows("240,480,16,{x},{p}")], {}, 240, [120], [9]),
+        (["k=240 n=480 bits/symbol = 4", *PLAIN], {}, 240, [120], [9]),
+        (["k=240 n=480, with a mask", *PLAIN], {}, 240, [240], [9]),
         (["k,mod,code rate,EsN0,BLER", *rows("240,16QAM,1/2,{x},{p}")], {}, 240, [120], [9]),
         (
             ["k,n,mod,EsN0,BLER", *rows("240,480,QPSK,{x},{p}", 3), *rows("240,480,16QAM,{x},{p}")],
@@ -88,6 +91,9 @@ def two_curves(name, first, second, gap=2.0):
         (two_curves("rate", "0.5", "0.75"), SIZE, "differ in 'rate'"),
         (two_curves("iterations", "5", "50"), SIZE, "differ in 'iterations'"),
         (two_curves("zeta", "a", "b", 10), SIZE, "differ in 'zeta'"),
+        (two_curves("zeta", "a", "b", 0.25), SIZE, "differ in 'zeta'"),
+        (two_curves("max_iter", "20", "50", -0.01), SIZE, "differ in 'max_iter'"),
+        (["k=240 n=480 MCS=14", *PLAIN], {}, "does not follow from 'MCS=14'"),
         (two_curves("", "a", "b"), SIZE, "differ in 'column 1'"),
         (
             ["zeta,EsN0,BLER", *rows("a,{x},{p}"), "b,7,0.2", "b,8,0.04", "b,9,0.006"],
@@ -126,6 +132,7 @@ def test_what_is_not_plain_is_asked_about(tmp_path, lines, arguments, message):
             for title in ("Rician K-factor 3", "TDL-C 300ns", "EPA5", "channel = indoor")
         ),
         *(([title, *PLAIN], title) for title in ("2x2 MIMO", "nRx=2", "max retx = 3", "BLER after HARQ")),
+        (["RayleighBlockFading", *PLAIN], "counts twice"),
         (["Rayleigh seed=0", *PLAIN], "counts twice"),
         ([*PLAIN, "# Rayleigh + AWGN"], "counts twice"),
         (["channel,EsN0,BLER", *rows("CDL-A,{x},{p}")], "CDL-A"),

@@ -14,7 +14,7 @@ _DENIED = re.compile(
     rf"|\b(?:doppler )?\w+\s*(?:[=:]\s*{_OFF}|[,;]\s*{_OFF}\W*$)"
 )
 _FADING = re.compile(
-    r"(?<![A-Za-z])(?:(?i:rayleigh|rician|ricean|nakagami|fading|faded|multipath|jakes|doppler"
+    r"(?i:rayleigh|nakagami)|Ric[ie]an|Fading|(?<![A-Za-z])(?:(?i:rician|ricean|fading|faded|multipath|jakes|doppler"
     r"|(?:tdl|cdl)-?[a-e]?|(?:ped|veh)-?[ab]|e(?:pa|va|tu)-?\d+)|EPA|EVA|ETU|UMi|UMa|RMa)(?![A-Za-z])"
 )
 _CHANNEL = re.compile(

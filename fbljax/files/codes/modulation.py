@@ -14,7 +14,7 @@ _NAMED = re.compile(
     r"|(?<![a-z])(?P<word>bpsk|o?qpsk|ook|bi-?awgn)(?![a-z])"
     rf"|(?<![\d./=])(?<!= )(?P<before>{_SIZE})(?:-?ary)?{_GAP}(?P<family>{_FAMILY})(?![a-z])"
     rf"|(?<![a-z])(?P<kind>{_FAMILY})[-_ (]{{0,2}}(?P<after>{_SIZE})(?!\d|[./]\d)"
-    rf"|(?<![a-z])(?P<other>m?(?:{_FAMILY})|g?[fm]sk|d[bq]?psk|cpm|scma)(?![a-z])"
+    rf"|(?<![a-z])(?P<other>m?(?:qam|apsk|psk|pam)|g?[fm]sk|d[bq]?psk|cpm|scma)(?![a-z])"
 )
 _WORDS = {"bpsk": 1, "ook": 1, "biawgn": 1, "bi-awgn": 1, "qpsk": 2, "oqpsk": 2}
 

@@ -32,11 +32,13 @@ _ROLES = {
     "rate": r"bitsper(?:complex)?(?:channel)?use|bpcu|spectralefficiency",
     "code_rate": r"r|cod(?:e|ing)rate",
     "some_rate": r"rate",
-    "order": r"qm|(?:num)?bitspersym(?:bol)?|bps|mod(?:ulation)?order",
+    "order": r"qm|(?:num)?bits(?:per)?sym(?:bol)?|bps|mod(?:ulation)?order",
 }
 _ROUND = re.compile(r"(.+?)((?:harq)?(?:round|tx|transmission|attempt)|harq|)(\d)")
 _FIRST_ROUND = re.compile(r"(?:i|initial|first(?:tx)?|1st(?:tx)?)(bler|fer|per)")
-_MODULATION = re.compile(r"(?:mod|modulation|modem|constellation|mapping)(?:type|scheme|name|format|size)?")
+_MODULATION = re.compile(
+    r"(?:mod|modulation|modem|constellation|mapping|qam|psk)(?:type|scheme|name|format|size)?"
+)
 # Words that name a result of a run or tell its repeats apart, and words that tell codes apart.
 _HARMLESS = re.compile(
     r"(?:run|cpu|wall|sim)?time(?:stamp)?|elapsed|duration|date|seconds?|secs?|latency|throughput|goodput"
@@ -107,6 +109,11 @@ def words_of(name: str) -> list[str]:
 def is_harmless(name: str) -> bool:
     """Whether a column says nothing of which code a row is of, as a timing or a seed does."""
     return any(map(_HARMLESS.fullmatch, words_of(name)))
+
+
+def is_setting(name: str) -> bool:
+    """Whether a column may hold a decoder's setting, though it may also hold what the decoder used."""
+    return bool({"l", "it", "iter", "iters", "iterations", "niter", "variant", "method"} & {*words_of(name)})
 
 
 def is_identity(name: str) -> bool:

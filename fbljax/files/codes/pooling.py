@@ -1,11 +1,12 @@
 """Whether the rows of one code are one curve, and which of them to keep if they are very many."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from fbljax.files.codes.found import Found
-from fbljax.files.codes.names import is_harmless, is_identity
+from fbljax.files.codes.names import is_harmless, is_identity, is_setting
 from fbljax.files.codes.sheet import REMARK
 from fbljax.files.results.csv_cells import is_missing
 from fbljax.files.traces.names import listing
@@ -15,6 +16,7 @@ Points = dict[str, np.ndarray]  # snr_db, error, rate and m, and perhaps trials
 
 _MOST_POINTS = 512  # that a CodeTable takes for a curve
 _USUAL_ERRORS = 100  # after which a simulation stops, if the trials are not given
+_MOST_COMPARED = 12  # curves of one column
 _SURE = 5  # standard errors
 
 
@@ -57,20 +59,28 @@ def _splits(name: str, groups: np.ndarray, points: Points, rows: np.ndarray) -> 
         return False
     if not _is_one_curve(points, rows):
         return True
-    pairs = np.unique(np.c_[groups, snr_db], axis=0)
-    each_has_its_own = len(pairs) == rows.size and np.unique(snr_db).size < rows.size
-    return bool(each_has_its_own and sizes.min() >= 3 and not _are_repeats(points, rows))
+    curves = [rows[groups == group] for group in np.flatnonzero(sizes >= 3)[:_MOST_COMPARED]]
+    if is_setting(name) and not runs_on:
+        return len(curves) > 1
+    return any(_differ(points, *pair) for pair in itertools.combinations(curves, 2))
 
 
-def _are_repeats(points: Points, rows: np.ndarray) -> bool:
-    """Whether the errors at each SNR agree as closely as those of repeated runs do."""
-    _, places = np.unique(points["snr_db"][rows], return_inverse=True)
-    error = points["error"][rows]
-    mean = (np.bincount(places, error) / np.bincount(places))[places]
-    count = mean * points["trials"][rows] if "trials" in points else np.full(rows.size, _USUAL_ERRORS)
-    telling = (mean > 0) & (mean < 0.9) & (np.bincount(places)[places] > 1)
-    scores = (error[telling] / mean[telling] - 1) ** 2 * count[telling]
-    return not scores.size or bool(scores.mean() < 2)
+def _differ(points: Points, first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two curves lie further apart, where they overlap, than repeated runs do."""
+    from scipy.special import ndtr, ndtri
+
+    snr_db, error = points["snr_db"], points["error"]
+    first, second = (rows[(error[rows] > 0) & (error[rows] < 0.9)] for rows in (first, second))
+    if first.size < 2:
+        return False
+    first = first[np.argsort(snr_db[first])]
+    second = second[(snr_db[second] >= snr_db[first[0]]) & (snr_db[second] <= snr_db[first[-1]])]
+    expected = ndtr(np.interp(snr_db[second], snr_db[first], ndtri(error[first])))
+    count = np.full(second.size, float(_USUAL_ERRORS))
+    if "trials" in points:  # more errors than this do not help, as the interpolation is no finer
+        count = np.minimum(error[second] * points["trials"][second], 4 * _USUAL_ERRORS)
+    scores = np.log(error[second] / expected) ** 2 * count / 2
+    return bool(scores.size and scores.mean() > 1 + 3 / np.sqrt(scores.size))
 
 
 def require_single_curves(found: Found, points: Points, chosen: set[str]) -> None:

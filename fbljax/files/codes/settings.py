@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 from fbljax.files.codes.modulation import UNKNOWN, Modulation, agreed, modulations_in
 from fbljax.files.codes.names import role_of
 
-_SETTING = re.compile(r"([A-Za-z][A-Za-z. _]*?(?:\(\w+\))?)\s*[=:]\s*(\d+(?:\.\d+)?)(?![\w/]|[.,]\d)")
+_SETTING = re.compile(
+    r"((?i:bits/symbol)|[A-Za-z][A-Za-z. _]*?(?:\(\w+\))?)\s*[=:]\s*(\d+(?:\.\d+)?)(?![\w/]|[.,]\d)"
+)
 _PAIR = re.compile(r'^(\W*[A-Za-z][\w. ()]*?)"?\s*[,;\t]\s*"?(\d+)"?[,;\s]*$')  # as a spreadsheet has it
 _CRC = re.compile(r"(?i)(?<![a-z])crc[-_ ]?(\d\d?)(?![\d.])|(?<![\d.=])(\d\d?)[- ]?bits?[- ]crc")
 _MODULATION = re.compile(r"(?i)\b(?:modulation|constellation)(?: type| scheme)?\s*[=:]\s*[^,;=:]+")
+_SCHEME = re.compile(r"(?i)\b(?:i?mcs|modcod|cqi)(?:[ _]?index)?[ =:_-]*\d+")
 _ROLES = ("k", "payload", "crc", "n", "m", "order")
 _LONGEST = 500
 
@@ -79,3 +82,5 @@ def _add_modulation(settings: Settings, lines: Sequence[str]) -> None:
         settings.unclear["order"] = " and ".join(repr(name[:40]) for name in [*named.values()] or stated)
     elif size in (8, 16, 32, 64, 128, 256, 1024):
         settings.unclear["order"] = f"M={size:g}"
+    elif scheme := next(filter(None, (_SCHEME.search(line[:_LONGEST]) for line in lines)), None):
+        settings.unclear["order"] = repr(scheme[0])
