@@ -7,7 +7,6 @@ import sys
 
 import numpy as np
 import pytest
-from scipy import special
 from test_cli import instead_of_sweep, run  # noqa: F401
 from test_memory import gauss_markov
 
@@ -196,8 +195,9 @@ def test_the_snr_for_packets_and_its_check(run):
 @pytest.mark.parametrize("flags", ["--doppler 97.289528Hz", "--speed 30km/h --carrier 3.5GHz"])
 def test_a_doppler_shift_sets_the_correlation(run, solvers, flags):
     report = strict_json(run(f"{PACKETS} --violation 1e-5 {flags} --json")[1])
-    assert report["correlation"] == pytest.approx(special.j0(2 * np.pi * 97.289528 * 200e-6), rel=1e-9)
+    assert report["doppler"] == pytest.approx(97.289528 * 200e-6, rel=1e-7)
     assert solvers[0]["fading"].correlation == report["correlation"] and report["memory"]
+    assert "Clarke's fading at 97.29 Hz" in report["assumptions"]
 
 
 def test_a_packet_that_no_snr_delivers(run):

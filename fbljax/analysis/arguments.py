@@ -16,9 +16,8 @@ from fbljax.engine.running.questions import Question, Results
 from fbljax.model.codes.base import Code
 from fbljax.model.codes.normal import Normal
 from fbljax.model.fading.base import Discrete, Fading
-from fbljax.model.fading.clarke import correlation_of
 from fbljax.model.fading.laws import Rayleigh
-from fbljax.model.parameters import PARAMETERS, checked, one_number, one_of, rounded
+from fbljax.model.parameters import PARAMETERS, checked, one_of, rounded
 from fbljax.model.rules import Accurate, GaussLaguerre
 from fbljax.model.schemes import SCHEMES, Adaptive, Ideal, Scheme
 from fbljax.model.traffic import Packets, Traffic
@@ -82,16 +81,6 @@ def choose_traffic(traffic: Any) -> tuple[Traffic, dict[str, Any]]:
             "fbljax.Poisson(bits=...), or None for a constant flow"
         )
     return traffic, {"bits": traffic.bits}
-
-
-def with_doppler(fading: Any, doppler: Any) -> tuple[Any, float | None]:
-    """The law whose correlation stands for Clarke's model in the formulas, unless it has one already."""
-    if doppler is None:
-        return fading, None
-    doppler, law = one_number("doppler", doppler), Rayleigh() if fading is None else fading
-    if not isinstance(law, Rayleigh):
-        raise ValueError(f"doppler draws Clarke's model, which is Rayleigh fading: fading is {law}")
-    return law.with_parameters({"correlation": correlation_of(doppler)} | law.parameters), doppler
 
 
 def _power(power: Any, scheme: type[Scheme], code: Code) -> Power:

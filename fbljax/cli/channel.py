@@ -41,16 +41,21 @@ class Channel:
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
-        return self.parameters | {"power": np.array(self.power)}
+        return self.parameters | self._shift | {"power": np.array(self.power)}
+
+    @property
+    def _shift(self) -> dict[str, Any]:
+        return {} if self.doppler is None else {"doppler": self.doppler}
 
     def require_not_trace(self, out: str) -> None:
         require_not_trace(self.flags, "out", out)
 
     def arguments(self, *, needs_snr: bool) -> dict[str, Any]:
-        """`fading` and `power`. If the command `needs_snr` from the trace, also its mean as `snr_db`."""
+        """`fading`, `power` and any `doppler`. If the command `needs_snr`, a trace's mean is `snr_db`."""
         require_devices()
         if self.flags.trace is None:
-            return {"fading": getattr(fbljax, _LAWS[self.law][0])(**self.parameters), "power": self.power}
+            law = getattr(fbljax, _LAWS[self.law][0])(**self.parameters)
+            return {"fading": law, "power": self.power} | self._shift
         from fbljax.files.traces.reading import NoMeanSnrWarning
 
         path = self.flags.trace

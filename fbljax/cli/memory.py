@@ -7,7 +7,7 @@ import numpy as np
 from fbljax.cli.axes import flag, parse_axis
 from fbljax.cli.options import ChannelFlags
 from fbljax.cli.units import Reader, hertz, quantities, quantity
-from fbljax.model.fading.clarke import correlation_of
+from fbljax.model.fading.clarke import require_fast_enough
 
 CORRELATION_FLAGS = ("correlation", "doppler", "speed", "carrier")
 
@@ -15,7 +15,7 @@ CORRELATION_FLAGS = ("correlation", "doppler", "speed", "carrier")
 def parse_correlation(
     flags: ChannelFlags, law: str, units: Reader
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The correlation, and the Doppler shift in cycles a block if it comes from one."""
+    """The correlation, or else the Doppler shift in cycles a block, if either is given."""
     if (flags.speed is None) != (flags.carrier is None):
         raise ValueError("--speed and --carrier make one Doppler shift: give both, such as 30km/h and 3.5GHz")
     given = [flag(name) for name in CORRELATION_FLAGS[:3] if getattr(flags, name) is not None]
@@ -35,7 +35,8 @@ def parse_correlation(
     else:
         speed = functools.partial(units.speed, hertz("carrier", str(flags.carrier)))
         doppler = quantities("speed", str(flags.speed), speed)
-    return np.vectorize(correlation_of)(doppler), doppler
+    require_fast_enough(float(doppler.min()))
+    return None, doppler
 
 
 def parse_sampling(flags: ChannelFlags, units: Reader) -> tuple[float, str]:

@@ -127,7 +127,7 @@ class ChannelFlags:
     ] = None
     doppler: Annotated[
         str | None,
-        _flag("--doppler", "The largest Doppler shift, such as 100Hz. It sets the correlation.", "FREQUENCY"),
+        _flag("--doppler", "The largest Doppler shift, such as 100Hz, for Clarke's model.", "FREQUENCY"),
     ] = None
     speed: Annotated[
         str | None,

@@ -5,7 +5,7 @@ import math
 import textwrap
 from typing import Any
 
-from fbljax.analysis.design.units import Units, per_second_text, size_text
+from fbljax.analysis.design.units import Units, size_text
 from fbljax.cli.terminal import writing
 
 Report = dict[str, Any]
@@ -43,12 +43,7 @@ def link_fields(report: Report, units: Units) -> dict[str, str]:
         if name in report
     ]
     if doppler := report["doppler"]:
-        shift = (
-            per_second_text(doppler * units.bandwidth / units.m, "Hz")
-            if units.bandwidth
-            else f"{doppler:g} cycles a block"
-        )
-        law[-1] += f" (Doppler shift {shift})"
+        law[-1] += f" (for a Doppler shift of {units.shift_text(doppler)})"
     law += ["with memory"] * (report["memory"] and not law)
     count = report["codewords"]
     code = report["code"] + ("" if report["gap_db"] is None else f", with a gap of {report['gap_db']:g} dB")

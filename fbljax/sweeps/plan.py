@@ -11,6 +11,7 @@ import numpy as np
 
 from fbljax.engine.running.broadcast import shapes_of
 from fbljax.engine.running.tiles import Method, choose_method, room
+from fbljax.sweeps.doppler import on_chains, shaped_like_chains
 from fbljax.sweeps.spec import Spec
 
 _TILES_IN_A_CHUNK, _POINTS_IN_A_CHUNK = 64, 2**22
@@ -79,13 +80,19 @@ class Plan:
 
     def values(self, chunk: Chunk) -> dict[str, np.ndarray]:
         """The chunk's numbers, each along its own axis."""
-        return _values(self.spec, *chunk)
+        options = self.spec.variants[chunk.variant].options
+        return on_chains(self.spec.task.question, options, _values(self.spec, *chunk))
 
 
 def make_plan(spec: Spec) -> Plan:
     rounds = (spec.task.gradient,) * bool(spec.task.gradient)
     methods = [
-        choose_method(spec.task.question, variant.options, shapes_of(_values(spec, number, {})), rounds)
+        choose_method(
+            spec.task.question,
+            variant.options,
+            shapes_of(shaped_like_chains(_values(spec, number, {}))),
+            rounds,
+        )
         for number, variant in enumerate(spec.variants)
     ]
     dearest = max(methods, key=lambda method: method.load(method.shape))

@@ -20,6 +20,7 @@ from fbljax.model.fading.empirical import Empirical
 from fbljax.model.rules import Accurate
 from fbljax.numerics.threads import in_background
 from fbljax.sweeps.devices import Arrays
+from fbljax.sweeps.doppler import on_chains
 from fbljax.sweeps.plan import Plan
 from fbljax.sweeps.run import compute_points
 from fbljax.sweeps.store.chunks import Tally
@@ -72,6 +73,7 @@ def _sample(plan: Plan, number: int, read: Reader | None = None) -> Sample:
     index = _indices({name: x.reshape(-1) for name, x in plan.numbers.items()})
     values = {name: x.reshape(-1)[index[name]].astype(float) for name, x in plan.numbers.items()}
     values |= {name: np.full(values["m"].shape, float(x)) for name, x in constants.items()}
+    values = on_chains(spec.task.question, options, values)
     index |= {name: np.full(values["m"].shape, i) for name, i in plan.variant_place(number).items()}
     place = tuple(index[name] for name in plan.dims)
     is_sum = isinstance(options.fading, Discrete) and method.cost.nodes == options.fading.size

@@ -31,9 +31,10 @@ from fbljax.model.fading.base import Fading
 from fbljax.model.fading.laws import Rayleigh
 from fbljax.model.parameters import PARAMETERS, checked, one_number, rounded
 from fbljax.model.schemes import Scheme
+from fbljax.sweeps.doppler import with_slowest_chain
 from fbljax.sweeps.labels import OPTIONS
 
-_OPTIONAL = ("theta", "delay", "violation", "arrival_rate", "bandwidth")
+_OPTIONAL = ("theta", "delay", "violation", "arrival_rate", "doppler", "bandwidth")
 
 
 class Task(NamedTuple):
@@ -137,6 +138,7 @@ def _is_sequence(value: Any) -> bool:
 def _gradient(names: str | Iterable[str] | None, numbers: dict[str, Any]) -> tuple[str, ...]:
     names = (names,) if isinstance(names, str) else tuple(() if names is None else names)
     allowed = [name for name in numbers if not PARAMETERS[name].whole and name != "bandwidth"]
+    allowed = ["correlation" if name == "doppler" else name for name in allowed]
     for name in names:
         if name not in allowed:
             raise ValueError(
@@ -146,10 +148,15 @@ def _gradient(names: str | Iterable[str] | None, numbers: dict[str, Any]) -> tup
     return tuple(dict.fromkeys(names))
 
 
-def _variant(scheme: type[Scheme], choices: dict[str, Any], several: list[str]) -> Variant:
+def _variant(
+    scheme: type[Scheme], choices: dict[str, Any], several: list[str], given: dict[str, Any]
+) -> Variant:
     """`several` names the options that are axes."""
+    choices = with_slowest_chain(choices, given)
     with jax.enable_x64():
         options, constants = describe(scheme, choices)[0], dict[str, Any]()
+    if "doppler" in given:
+        constants["correlation"] = np.asarray(choices["fading"].correlation)
     for name in {"fading", "code"}.intersection(several):
         own = getattr(choices[name], "parameters", {})
         if any(map(np.ndim, own.values())):
@@ -223,7 +230,7 @@ def specify(arguments: dict[str, Any]) -> Spec:
     lists = {name: list(value) if _is_sequence(value) else [value] for name, value in choices.items()}
     several = [name for name, value in choices.items() if _is_sequence(value)]
     variants = [
-        _variant(scheme, dict(zip(lists, combination, strict=True)), several)
+        _variant(scheme, dict(zip(lists, combination, strict=True)), several, given)
         for combination in itertools.product(*lists.values())
     ]
     labels = {name: _require_axis(name, _labels(value)) for name, value in choices.items()}

@@ -39,6 +39,7 @@ def sweep(
     ideal: bool = False,
     codewords: ArrayLike = 1,
     fading: Fading | Sequence[Fading] | None = None,
+    doppler: ArrayLike | None = None,
     power: Any = "constant",
     code: Code | str | Sequence[Code | str] = "normal",
     clip: bool | Sequence[bool] = False,
@@ -63,6 +64,8 @@ def sweep(
             variables are then the third, `theta`, the optimum, and `feasible` or, with a violation, `stable`.
             `eps` is "optimal" by default, and negative rates are always clipped.
         traffic: `Periodic` or `Poisson` packets, whose `bits` can be an axis.
+        doppler: the largest Doppler shift in cycles a block, for Rayleigh or Nakagami fading. Each point gets
+            the correlation that stands in for Clarke's model there, as in `design`. Gradients hold it fixed.
         bandwidth: in hertz. It changes no number, but `plot` then shows delays in seconds and rates in bit/s.
         eps, rate, ideal: give one. "optimal" finds the best eps or rate at each point, and adds the
             variables `eps_opt` or `rate_opt`, and `converged`. `eps="adaptive"` chooses both at each gain.

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from fbljax.analysis.arguments import as_flag, choose_scheme, choose_traffic, describe, either, with_doppler
+from fbljax.analysis.arguments import as_flag, choose_scheme, choose_traffic, describe, either
+from fbljax.analysis.design.assumptions import assumptions
 from fbljax.analysis.design.comparison import Design, compare
+from fbljax.analysis.design.doppler import moving_law
 from fbljax.analysis.design.reasons import reason
 from fbljax.analysis.design.slips import warn_of_slips
 from fbljax.analysis.design.targets import choose_sought
@@ -60,6 +62,8 @@ class LinkDesign:
     check: "Simulation | None"
     scheme: str
     codes: list[CodeInUse] | None = field(repr=False)
+    codeword_bits: dict[str, float] = field(repr=False, default_factory=dict)
+    assumptions: str = ""
 
 
 def _codes_in_use(options: Options, point: dict[str, Any]) -> list[CodeInUse]:
@@ -79,7 +83,7 @@ def _codes_in_use(options: Options, point: dict[str, Any]) -> list[CodeInUse]:
 def _check(link: dict[str, Any], answer: Design, doppler: float | None) -> "Simulation":
     from fbljax.analysis.simulation.api import simulate
 
-    link = {name: x for name, x in link.items() if name != "violation"}
+    link = {name: x for name, x in link.items() if name not in ("violation", "doppler")}
     is_set = any(isinstance(link.get(name), float) for name in ("eps", "rate"))
     theta = None if is_set and (link["power"] == "constant" or callable(link["power"])) else answer.theta
     found: dict[str, Any] = {"snr_db": answer.snr_db, "arrival_rate": answer.arrival_rate}
@@ -111,7 +115,8 @@ def design(
     The link is described as in `max_arrival_rate`, with one value for each parameter. It runs in float64.
 
     Args:
-        doppler: the largest Doppler shift in cycles a block. It sets the correlation of Rayleigh fading.
+        doppler: the largest Doppler shift in cycles a block, of Rayleigh or Nakagami fading. The design is
+            then for Clarke's model, unless `fading` has a correlation of its own.
         bandwidth: in hertz. It adds `.delay_s` and `.arrival_bps`; the arguments stay in the model's units.
         check: also simulate the answer, by Clarke's model if there is a `doppler`.
 
@@ -120,7 +125,9 @@ def design(
         the `.reason`; `.theta` and `.eps` or `.rate`; `.best_codewords`, of up to `.most_codewords_tried`;
         `.alternatives`, the designs at a variable, a fixed and an adaptive rate and for the ideal link; what
         that one gains, as `.ideal_overpromise` or `.ideal_overpromise_db`; `.check`, the result of
-        `simulate`; and with a table of codes, `.codes`: the `rate` in use `from_snr_db` of received SNR on.
+        `simulate`; with a table of codes, `.codes`: the `rate` in use `from_snr_db` of received SNR on; the
+        mean `.codeword_bits` of each alternative, of which the best needs 16; and the `.assumptions` about
+        the channel and what each end knows of it, in words.
 
     >>> import fbljax as fbl
     >>> link = fbl.design(m=200, delay=5, violation=1e-5, arrival_rate=0.256, traffic=fbl.Periodic(bits=256))
@@ -132,7 +139,10 @@ def design(
         raise ValueError(
             "design cannot run under jit, vmap or grad: use min_snr and its like for derivatives"
         )
-    sought, (fading, doppler) = choose_sought(arguments), with_doppler(fading, doppler)
+    sought = choose_sought(arguments)
+    if doppler is not None:
+        doppler = one_number("doppler", doppler)
+        fading = moving_law(fading, doppler)
     scheme, optimise, setting = choose_scheme(arguments, optimal_by_default=True)
     with jax.enable_x64():
         options, own = describe(
@@ -150,18 +160,19 @@ def design(
         link["snr_db"] = 10 * math.log10(link.pop("snr"))
     link |= {str(scheme.parameter): "optimal"} if optimise else {"eps": eps} if scheme.follows_theta else {}
     link |= {"traffic": traffic, "fading": fading, "power": power, "code": code, "log_term": log_term}
+    if doppler and fading is not None and "correlation" not in fading.parameters:
+        link["doppler"] = doppler
     units = Units(link["m"], None if bandwidth is None else one_number("bandwidth", bandwidth))
     check = as_flag("check", check)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CodeWarning)  # only the answer's own count
         found = compare(link)
-    answer, best = found.asked
-    alternatives = {
-        name + suffix: one
-        for name, choice in found.schemes.items()
-        for suffix, one in zip(("", "_best"), choice, strict=True)
-    }
+    answer = found.asked.given
+    alternatives, bits = dict[str, Design](), dict[str, float]()
+    for name, choice in found.schemes.items():
+        alternatives |= {name: choice.given, f"{name}_best": choice.best}
+        bits |= {name: choice.given_bits, f"{name}_best": choice.best_bits}
     codes = None
     if isinstance(options.code, CodeTable) and answer.feasible:
         point = {name: x for name, x in answer._asdict().items() if x is not None} | {"m": link["m"]}
@@ -176,11 +187,13 @@ def design(
         reason=found.obstacle and reason(found.obstacle, link, units),
         m=link["m"],
         delay=link["delay"],
-        best_codewords=best.codewords if best.feasible else None,
+        best_codewords=found.asked.best_codewords,
         most_codewords_tried=found.most_codewords,
         ideal_overpromise=found.overpromise,
         ideal_overpromise_db=found.overpromise_db,
         alternatives=alternatives | {"ideal": found.ideal},
         codes=codes,
+        codeword_bits=bits,
+        assumptions=assumptions(link, units),
         check=_check(link, answer, doppler) if check and answer.feasible else None,
     )

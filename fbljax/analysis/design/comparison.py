@@ -9,10 +9,13 @@ import jax
 import numpy as np
 
 from fbljax.analysis.codes import named_code
+from fbljax.analysis.design.doppler import for_solver
+from fbljax.analysis.design.payloads import codeword_bits
 from fbljax.analysis.design.targets import delay_violation, max_arrival_rate, min_snr
 from fbljax.model.parameters import PARAMETERS
 
 SHORTEST_CODEWORD = 20  # channel uses; below it the normal approximation should not choose a design
+FEWEST_BITS = 16  # in a codeword, on average; no real code is that small, so it never counts as best
 
 _FIRST_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 11, 16, 22, 32, 45, 64)
 _ENDLESS = 1e9  # blocks: a target that this delay cannot meet is beyond the link's mean service
@@ -32,10 +35,19 @@ class Design(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """One scheme, with the given number of codewords and with the best."""
+    """One scheme, with the given number of codewords and with the best, and the bits in a codeword of each.
+
+    If no number can be the best, `best` is the design for one codeword.
+    """
 
     given: Design
     best: Design
+    given_bits: float
+    best_bits: float
+
+    @property
+    def best_codewords(self) -> int | None:
+        return self.best.codewords if self.best_bits >= FEWEST_BITS else None
 
 
 class Cause(Enum):
@@ -73,7 +85,7 @@ def _solve(arguments: dict[str, Any]) -> list[Design]:
     """One design for each number of codewords."""
     solver: Any = _SOLVERS[_sought(arguments)]
     with jax.enable_x64():
-        known = arguments | solver(**arguments)._asdict()
+        known = arguments | solver(**for_solver(solver, arguments))._asdict()
     if "stable" in known:
         known["feasible"] = np.asarray(known["violation"]) < 1
     columns: list[Any] = [known.get(name) for name in Design._fields]
@@ -83,13 +95,23 @@ def _solve(arguments: dict[str, Any]) -> list[Design]:
 
 def _is_dear(arguments: dict[str, Any]) -> bool:
     has_memory = arguments.get("fading") is not None and arguments["fading"].chain() is not None
-    return has_memory or named_code(arguments.get("code", "normal")).cost > 1
+    return has_memory or "doppler" in arguments or named_code(arguments.get("code", "normal")).cost > 1
 
 
 def _solve_counts(arguments: dict[str, Any], counts: list[int]) -> dict[int, Design]:
     """The first few of `counts`. All batches have one shape, so they compile once."""
     batch = np.unique(counts) if _is_dear(arguments) else np.resize(counts, len(_FIRST_COUNTS) + 1)
     return dict(zip(batch.tolist(), _solve(arguments | {"codewords": batch}), strict=True))
+
+
+def _bits(arguments: dict[str, Any], designs: dict[int, Design]) -> dict[int, float]:
+    """In a codeword of each design, or NaN if it is not feasible."""
+    if not any(design.feasible for design in designs.values()):
+        return dict.fromkeys(designs, math.nan)
+    counts = np.resize(list(designs), len(_FIRST_COUNTS) + 1)  # one shape, to compile once
+    found = [[getattr(designs[n], name) for n in counts] for name in ("snr_db", "eps", "rate")]
+    bits = codeword_bits(arguments | {"codewords": counts}, *found)
+    return {int(n): float(x) if designs[n].feasible else math.nan for n, x in zip(counts, bits, strict=True)}
 
 
 def _next_counts(tried: Collection[int], best: int, searched: int, is_dear: bool) -> list[int]:
@@ -106,16 +128,21 @@ def _next_counts(tried: Collection[int], best: int, searched: int, is_dear: bool
 def _choose(arguments: dict[str, Any], searched: int, most: int) -> Choice:
     """Counts are searched up to `searched`. The given one is a candidate too if it is at most `most`."""
     tried: dict[int, Design] = {}
+    bits: dict[int, float] = {}
     first = _FIRST_COUNTS[:2] if _is_dear(arguments) else _FIRST_COUNTS
     counts = [arguments["codewords"], *(min(count, searched) for count in first)]
     while counts:
-        tried |= _solve_counts(arguments, counts)
+        batch = _solve_counts(arguments, counts)
+        tried |= batch
+        bits |= _bits(arguments, batch)
         best = max(
-            (n for n in tried if n <= most),
+            (n for n in tried if n <= most and bits[n] >= FEWEST_BITS),
             key=lambda n: (tried[n].arrival_rate, -tried[n].snr_db, -tried[n].violation, -n),
+            default=1,
         )
         counts = _next_counts(tried, best, searched, _is_dear(arguments))
-    return Choice(tried[arguments["codewords"]], tried[best])
+    given = arguments["codewords"]
+    return Choice(tried[given], tried[best], bits[given], bits[best])
 
 
 def _obstacle(arguments: dict[str, Any]) -> Obstacle:
@@ -140,7 +167,10 @@ def _obstacle(arguments: dict[str, Any]) -> Obstacle:
 
 
 def compare(arguments: dict[str, Any]) -> Comparison:
-    """`arguments` are those of one of the three solvers, with one value each and any SNR as `snr_db`."""
+    """`arguments` are those of one of the three solvers, with one value each and any SNR as `snr_db`.
+
+    They may hold a `doppler` too, beside a law that has no correlation of its own.
+    """
     shared = {name: x for name, x in arguments.items() if name not in ("eps", "rate", "codewords")}
     count, fitting = arguments["codewords"], max(int(arguments["m"] // SHORTEST_CODEWORD), 1)
     searched = min(fitting, _FIRST_COUNTS[-1])

@@ -40,6 +40,11 @@ class Units:
             return text
         return per_second_text(rate * self.bandwidth, "bit/s") + ("" if short else f" ({text})")
 
+    def shift_text(self, doppler: float) -> str:
+        if not self.bandwidth:
+            return f"{doppler:g} cycle{'s' * (doppler != 1)} a block"
+        return per_second_text(doppler * self.bandwidth / self.m, "Hz")
+
     def block_text(self) -> str:
         text = f"{self.m:.10g} channel uses"
         if not self.bandwidth:

@@ -1,6 +1,7 @@
 """`simulate`: run the queue that the effective rate describes."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,10 +13,11 @@ from fbljax.analysis.arguments import (
     choose_traffic,
     describe,
     require_affordable,
-    with_doppler,
 )
 from fbljax.analysis.codes import require_offered
-from fbljax.analysis.doubts import warn_of_doubts
+from fbljax.analysis.design.doppler import for_solver, moving_law
+from fbljax.analysis.design.targets import delay_violation
+from fbljax.analysis.doubts import CodeWarning, warn_of_doubts
 from fbljax.analysis.simulation.plain import simulate_plainly
 from fbljax.analysis.simulation.service import Server, tune
 from fbljax.analysis.simulation.settings import DEFAULT_BLOCKS, check_settings
@@ -24,13 +26,15 @@ from fbljax.analysis.simulation.tilted import Tilted
 from fbljax.analysis.simulation.walks import Walks
 from fbljax.model.codes.base import Code
 from fbljax.model.fading.base import Fading
+from fbljax.model.fading.laws import Rayleigh
 from fbljax.model.fading.paths import coherence
 from fbljax.model.fading.sampling import has_samples
-from fbljax.model.parameters import checked
+from fbljax.model.parameters import checked, one_number
 from fbljax.model.traffic import Packets
 from fbljax.numerics.trees import is_traced
 
 _ENOUGH_EVENTS = 1000  # independent violations, as the bound predicts them, for plain simulation
+_NOT_THE_LINK = ("theta", "method", "blocks", "seed", "setting")
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,15 @@ def _scalars(numbers: dict[str, Any]) -> dict[str, Any]:
                 f"{name} has shape {value.shape}: simulate runs one queue, so it takes one value"
             )
     return {name: value[()] for name, value in values.items()}
+
+
+def _on_chain(arguments: dict[str, Any], doppler: float) -> tuple[Fading, float]:
+    """The law that stands in for Clarke's model in the bound, and the delay at which the bound is read."""
+    link = {name: x for name, x in arguments.items() if name not in _NOT_THE_LINK} | arguments["setting"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CodeWarning)  # the run gives its own
+        given = for_solver(delay_violation, link | {"doppler": doppler})
+    return given["fading"], float(given["delay"])
 
 
 def _choose(server: Server, law: Fading, delay: float, blocks: int, method: str) -> Tilted | Walks | None:
@@ -124,7 +137,8 @@ def simulate(
         arrival_rate: the mean arrivals, in bits per complex channel use.
         traffic: `Periodic` or `Poisson` packets. The violation is then the share of them that is late.
         doppler: the largest Doppler shift, in cycles a block. Rayleigh fading is then drawn by Clarke's
-            model, plainly. The bound is that for the correlation |J0(2π·doppler)|, unless `fading` gives one.
+            model, plainly. The bound is that of a design for this shift, unless `fading` gives a correlation.
+            Nakagami fading is drawn from the chain that stands in for Clarke's model in that bound.
         theta: the QoS exponent that a power policy, and an optimal or adaptive eps or rate, are tuned for.
             By default it is that of `delay_violation`.
         method: "plain" runs the queue. "importance" tilts it, for rare violations. "auto" picks one of the
@@ -147,10 +161,11 @@ def simulate(
     """
     arguments = {name: x for name, x in locals().items() if name != "theta" or x is not None} | {"clip": True}
     method, blocks, seed = check_settings(method, blocks, seed)
-    (fading, doppler), (arrivals, size) = (
-        with_doppler(fading, arguments.pop("doppler")),
-        choose_traffic(traffic),
-    )
+    arrivals, size = choose_traffic(traffic)
+    if (shift := arguments.pop("doppler", None)) is not None:
+        shift = one_number("doppler", shift)
+        fading = moving_law(fading, shift)
+    doppler = shift if isinstance(fading, Rayleigh) else None
     if doppler and method in ("importance", "replay"):
         raise ValueError(
             f"method = {method!r} has no meaning with doppler: Clarke's model is no Markov chain, so it can "
@@ -163,6 +178,7 @@ def simulate(
     with jax.enable_x64(), jax.numpy_rank_promotion("allow"):
         options, numbers = describe(scheme, arguments)
         values, law = _scalars(numbers | setting | size), fading or options.fading
+        delay = float(values["delay"])
         if (
             theta is not None
             and not (optimise or scheme.follows_theta)
@@ -175,7 +191,12 @@ def simulate(
             )
         require_affordable(options, values)
         require_offered(options.code, values.get("rate"))
-        delay, bits = float(values["delay"]), float(values["m"] * values["arrival_rate"])
+        if shift and "correlation" not in law.parameters:
+            law, values["delay"] = _on_chain(arguments | {"delay": delay}, shift)
+            options = describe(scheme, arguments | {"fading": law})[0]
+            values["correlation"] = law.correlation
+        bound_delay = float(values["delay"])
+        bits = float(values["m"] * values["arrival_rate"])
         server, rng = tune(options, values, optimise, arrivals), np.random.default_rng(seed)
         found = {scheme.parameter: server.setting} if scheme.parameter else {}
         if not (stable := server.exponent > 0):
@@ -188,7 +209,7 @@ def simulate(
         if stable:
             warn_of_doubts(options, values | found | {"theta": server.exponent / bits})
         levels, violations, low, high = estimate.curve
-        bound, bounds = server.tightest(delay)[0], _bounds(server, levels)
+        bound, bounds = server.tightest(bound_delay)[0], _bounds(server, levels * (bound_delay / delay))
     return Simulation(
         violation=estimate.violation,
         interval=estimate.interval,

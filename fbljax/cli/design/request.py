@@ -48,8 +48,13 @@ class Request:
         arguments = self.numbers | self.channel.arguments(needs_snr=needs_snr) | self.load.arguments()
         if "snr" in arguments:
             arguments["snr_db"] = 10 * math.log10(arguments.pop("snr"))
-        doppler = self.channel.doppler if self.channel.law == "rayleigh" else None
-        return arguments | self.coding.arguments() | {"doppler": doppler}
+        return arguments | self.coding.arguments()
+
+    def _correlation(self, report: Report) -> float:
+        """That of the chain which stood in for the Doppler shift."""
+        from fbljax.analysis.design.doppler import chains
+
+        return float(chains(report | {"violation": report.get("bound", report["violation"])})[0])
 
     def report(self, arguments: dict[str, Any], results: Report) -> Report:
         """The link as it was asked for, with the results added or put in place of "optimal"."""
@@ -62,11 +67,13 @@ class Request:
         }
         channel, bits = self.channel, self.load.axes.get("bits")
         report |= {"fading": channel.law or "trace", **channel.parameters, "doppler": channel.doppler}
-        report["memory"] = channel.flags.memory or bool(channel.parameters.get("correlation"))
+        report["memory"] = channel.flags.memory or bool(channel.doppler or report.get("correlation"))
         report |= {
             "traffic": "poisson" if self.load.poisson else "periodic" if bits else "constant",
             "bits": bits,
         }
+        if channel.doppler:
+            report["correlation"] = self._correlation(report)
         report |= self.units.in_seconds(report["delay"], report["arrival_rate"])
         return {"format_version": FORMAT_VERSION, "fbljax_version": __version__} | report
 
@@ -92,8 +99,8 @@ def parse_request(flags: ChannelFlags, code: CodeFlags, poisson: bool, **texts: 
     load, channel = parse_load(units, arrival, packet, every, poisson), parse_channel(flags, units)
     if "bits" in load.axes:
         _single({"packet": load.axes["bits"]} | ({"every": load.axes["arrival_rate"]} if every else {}))
-    doppler = None if channel.doppler is None else _single({"doppler": channel.doppler})["doppler"]
     parameters, coding = _single(channel.axes), parse_code(code)
     _single(coding.axes)
+    doppler = parameters.pop("doppler", None)
     channel = replace(channel, power=parameters.pop("power"), parameters=parameters, doppler=doppler)
     return Request(numbers, units, replace(load, axes=_single(load.axes)), channel, coding)

@@ -3,7 +3,7 @@
 import math
 
 from fbljax.analysis.design.api import LinkDesign
-from fbljax.analysis.design.comparison import SHORTEST_CODEWORD
+from fbljax.analysis.design.comparison import FEWEST_BITS, SHORTEST_CODEWORD
 from fbljax.analysis.design.units import Units
 from fbljax.cli.report import Report, field_lines, link_fields, paragraph, traffic_fields
 from fbljax.cli.simulate.text import results_of as run_report
@@ -45,10 +45,9 @@ def _table(report: Report, units: Units) -> list[str]:
     for kind in (name for name in alternatives if not name.endswith("_best")):
         given = alternatives[kind]
         best = alternatives.get(f"{kind}_best", given)
-        for design in (
-            [given] if best["codewords"] == given["codewords"] or not best["feasible"] else [given, best]
-        ):
-            is_best = design["feasible"] and design["codewords"] == best["codewords"]
+        has_best = report["codeword_bits"].get(f"{kind}_best", 0) >= FEWEST_BITS
+        for design in [given, best] if has_best and best["codewords"] != given["codewords"] else [given]:
+            is_best = has_best and design["codewords"] == best["codewords"]
             count = "" if kind == "ideal" else f"{design['codewords']}{' (best)' * is_best}"
             rows.append(
                 [kind.replace("_", " "), count, _answer(design, solved_for, units), _setting(design, units)]
@@ -77,6 +76,24 @@ def _aligned(rows: list[list[str]]) -> list[str]:
     return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
+def _small_codewords(report: Report) -> list[str]:
+    """Which rows have too few bits, or else whether one more codeword in a best row would have."""
+    bits, rule = report["codeword_bits"], f"Codewords of under {FEWEST_BITS} bits never count as best"
+    small = [
+        f"{x:.3g} at {'an' if name[0] == 'a' else 'a'} {name.replace('_', ' ')}"
+        for name, x in bits.items()
+        if x < FEWEST_BITS and not name.endswith("_best")
+    ]
+    if small:
+        return [f"{rule}, and these carry {' and '.join(small)}."]
+    counts = {name: report["alternatives"][name]["codewords"] for name in bits if name.endswith("_best")}
+    is_limit = any(
+        n < report["most_codewords_tried"] and bits[name] * n / (n + 1) < FEWEST_BITS
+        for name, n in counts.items()
+    )
+    return [f"{rule}."] * is_limit
+
+
 def _remarks(report: Report) -> list[str]:
     remarks = []
     if not math.isnan(excess := report["ideal_overpromise"]):
@@ -97,13 +114,16 @@ def _remarks(report: Report) -> list[str]:
         design["codewords"] == most for name, design in report["alternatives"].items() if "best" in name
     ):
         remarks.append(f"More than {most} codeword{'s' * (most != 1)} a block were not tried.")
+    remarks += _small_codewords(report)
     return ["", paragraph(" ".join(remarks))] if remarks else []
 
 
 def _check(report: Report, units: Units) -> list[str]:
     if not (run := report["check"]):
         return []
-    channel = "Clarke's model" if report["doppler"] and report["fading"] == "rayleigh" else "the same channel"
+    channel = "the same channel"
+    if report["doppler"]:
+        channel = "Clarke's model" if report["fading"] == "rayleigh" else "the chain of that correlation"
     low, high = run["interval"]
     outcome = (
         "The target holds."
@@ -134,6 +154,8 @@ def design_text(report: Report, units: Units) -> str:
     return "\n".join(
         [
             *lines,
+            "",
+            paragraph(report["assumptions"]),
             "",
             *_table(report, units),
             *_codes(report, units),

@@ -96,6 +96,12 @@ def _shown(value: Any) -> str:
 
 
 def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
+    if "doppler" in given and "doppler" not in stored and "correlation" in stored:
+        return [
+            "the store has a correlation where this sweep has a Doppler shift. If it was begun with "
+            "--doppler or --speed, it took |J0| at one block for the shift, so its designs can miss their "
+            "targets and must be computed again"
+        ]
     found = []
     for name in stored | given:
         there, here = stored.get(name), given.get(name)
