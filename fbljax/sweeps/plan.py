@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbljax.engine.running.jobs import Job, check_backend, choose_job, room, shapes_of
+from fbljax.sweeps.doppler import on_chains, shaped_like_chains
 from fbljax.sweeps.spec import Spec
 
 _TILES_IN_A_CHUNK, _POINTS_IN_A_CHUNK = 64, 2**22
@@ -83,16 +84,17 @@ class Plan:
 
     def values(self, chunk: Chunk) -> dict[str, np.ndarray]:
         """The chunk's numbers, each along its own axis."""
-        return _values(self.spec, *chunk)
+        options = self.spec.variants[chunk.variant].options
+        return on_chains(self.spec.task.question, options, _values(self.spec, *chunk))
 
 
 def make_plan(spec: Spec, backend: str = "auto") -> Plan:
     check_backend(backend)
     rounds = (spec.task.gradient,) * bool(spec.task.gradient)
-    jobs = [
-        choose_job(spec.task.question, variant.options, shapes_of(_values(spec, number, {})), rounds, backend)
-        for number, variant in enumerate(spec.variants)
-    ]
+    jobs = []
+    for number, variant in enumerate(spec.variants):
+        shapes = shapes_of(shaped_like_chains(_values(spec, number, {})))
+        jobs.append(choose_job(spec.task.question, variant.options, shapes, rounds, backend))
     largest = max(jobs, key=lambda job: job.load(job.shape))
     extents = largest.cut(largest.shape, _TILES_IN_A_CHUNK * room(), _POINTS_IN_A_CHUNK)
     axes = [name for name, x in _numbers(spec).items() if x.ndim]

@@ -21,6 +21,7 @@ from fbljax.model.fading.empirical import Empirical
 from fbljax.model.rules import Accurate
 from fbljax.numerics.arrays import on_host
 from fbljax.numerics.threads import in_background
+from fbljax.sweeps.doppler import on_chains
 from fbljax.sweeps.plan import Plan
 from fbljax.sweeps.store.chunks import Tally
 
@@ -81,6 +82,7 @@ def _sample(plan: Plan, number: int, read: Reader | None = None) -> Sample:
     index = _indices({name: x.reshape(-1) for name, x in plan.numbers.items()})
     values = {name: x.reshape(-1)[index[name]].astype(float) for name, x in plan.numbers.items()}
     values |= {name: np.full(values["m"].shape, float(x)) for name, x in constants.items()}
+    values = on_chains(spec.task.question, options, values)
     index |= {name: np.full(values["m"].shape, i) for name, i in plan.variant_place(number).items()}
     place = tuple(index[name] for name in plan.dims)
     is_plain = not (job.kernel.method or spec.task.optimise) and spec.dtype == float
