@@ -282,3 +282,18 @@ def test_the_command_says_which_code_is_used_where(run, tmp_path):
     np.testing.assert_allclose(codes, [(2, 20), (6, 50)], atol=0.011)
     assert "--code-k" in run(line)[2] and run(f"{line} --log-term")[0] == 2
     assert "No such file" in run(line.replace("b.csv", "c.csv"))[2]
+
+
+@pytest.mark.parametrize("least", [1e-300, 1e-307, 1e-310, 5e-324])
+@pytest.mark.parametrize("trials", [None, 1e6, 1e308])
+def test_errors_down_to_the_least_float(least, trials):
+    """An analytic curve holds such values, whose reciprocals overflow. Each SNR is listed twice."""
+    snr_db, error = [2, 3, 4, 20, 25], [0.1, 8e-3, 1.4e-4, least, 0]
+    code = fbl.CodeTable(snr_db=snr_db * 2, error=error * 2, k=64, m=64, trials=trials)
+    np.testing.assert_allclose(error_at(code, snr_db[:3]), error[:3], rtol=1e-9)
+    backoff = np.interp(12, snr_db[2:4], -special.ndtri(error[2:4]))
+    assert error_at(code, 12) == pytest.approx(special.ndtr(-backoff), rel=1e-6, abs=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        rate = fbl.effective_rate(theta=0.001, m=64, snr_db=10, eps=0.01, code=code)
+    assert rate == pytest.approx(0.817, abs=5e-4)
