@@ -162,7 +162,8 @@ def simulate(
     scheme, optimise, setting = choose_scheme(arguments, optimal_by_default=True)
     with jax.enable_x64(), jax.numpy_rank_promotion("allow"):
         options, numbers = describe(scheme, arguments)
-        values, law = _scalars(numbers | setting | size), fading or options.fading
+        values = _scalars(numbers | setting | size)
+        law = (fading or options.fading).given(options.link(values).log_snr)
         if (
             theta is not None
             and not (optimise or scheme.follows_theta)
