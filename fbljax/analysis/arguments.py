@@ -89,7 +89,7 @@ def with_doppler(fading: Any, doppler: Any) -> tuple[Any, float | None]:
     if doppler is None:
         return fading, None
     doppler, law = one_number("doppler", doppler), Rayleigh() if fading is None else fading
-    if not isinstance(law, Rayleigh):
+    if not (isinstance(law, Fading) and law.has_equation_of(Rayleigh)):
         raise ValueError(f"doppler draws Clarke's model, which is Rayleigh fading: fading is {law}")
     return law.with_parameters({"correlation": correlation_of(doppler)} | law.parameters), doppler
 
@@ -123,6 +123,32 @@ def _slowest(fading: Fading, power: Any, rule: Any) -> float:
     return next((bound for bound in _CORRELATIONS if most <= bound), _CORRELATIONS[-1])
 
 
+def _require_no_gain_is_needed(fading: Fading, arguments: dict[str, Any]) -> None:
+    """Refuse what needs the received SNR to be the transmit SNR times a gain."""
+    reason = f"{fading} is a law of the received SNR given the mean SNR, so there is no one gain"
+    power = arguments.get("power", "constant")
+    if not (isinstance(power, str) and power == "constant") or arguments.get("policy") is not None:
+        raise ValueError(f'power control is not available: {reason} for the power to follow. Use "constant"')
+    if "correlation" in fading.parameters or fading.chain() is not None:
+        raise ValueError(f"memory is not available: {reason} to pass from block to block")
+    if isinstance(fading, Discrete):
+        raise ValueError(f"{fading} depends on the mean SNR, which only a law with a density can")
+
+
+def merged(*groups: dict[str, Any]) -> dict[str, Any]:
+    """The numbers of the link, its law and its code together. No two may have the same name."""
+    numbers: dict[str, Any] = {}
+    for group in groups:
+        shared = numbers.keys() & group.keys()
+        if shared:
+            raise ValueError(
+                f"{min(shared)} names a parameter of more than one of the link, its fading law and its code: "
+                "give each its own name"
+            )
+        numbers |= group
+    return numbers
+
+
 def describe(scheme: type[Scheme], arguments: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
     """Check the options among a public function's arguments, and gather all its numbers but the setting."""
     fading, rule = (
@@ -142,8 +168,9 @@ def describe(scheme: type[Scheme], arguments: dict[str, Any]) -> tuple[Options, 
             f"rule = {rule} has no meaning with {fading}, which is averaged exactly by a plain sum"
         )
     code = choose_code(arguments.get("code"), as_flag("log_term", arguments.get("log_term", False)), scheme)
-    clip = as_flag("clip", arguments.get("clip", False)) and code.may_be_negative
-    clip = clip and scheme.uses_code and scheme.holds != "rate" and not scheme.follows_theta  # never negative
+    clip = as_flag("clip", arguments.get("clip", False)) and scheme.may_be_negative(code)
+    if fading.depends_on_snr:
+        _require_no_gain_is_needed(fading, arguments)
     names, power = tuple(sorted(fading.parameters)), _power(arguments.get("power", "constant"), scheme, code)
     slowest = _slowest(fading, arguments.get("power"), rule)
     options = Options(
@@ -166,7 +193,7 @@ def describe(scheme: type[Scheme], arguments: dict[str, Any]) -> tuple[Options, 
         del numbers["codewords"]
     if "snr" in arguments:
         numbers |= either(snr=arguments["snr"], snr_db=arguments["snr_db"])
-    return options, numbers | fading.parameters | code.parameters
+    return options, merged(numbers, fading.parameters, code.parameters)
 
 
 def either(**candidates: Any) -> dict[str, Any]:

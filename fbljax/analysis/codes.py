@@ -1,7 +1,6 @@
 """The argument `code`, and what it cannot be combined with."""
 
 import functools
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,17 +35,17 @@ def choose_code(code: Any, log_term: bool, scheme: type[Scheme]) -> Code:
     code = named_code("normal" if code is None else code)
     if log_term and not scheme.uses_code:
         raise ValueError("log_term corrects the rate of short codes, so it has no meaning for the ideal link")
-    if not scheme.uses_code and (not isinstance(code, Normal) or code.parameters or code.log_term):
+    is_normal = isinstance(code, Normal) and code.has_equation_of(Normal)
+    has_log_term = isinstance(code, Normal) and code.log_term
+    if not scheme.uses_code and (not is_normal or code.parameters or has_log_term):
         raise ValueError(f"code = {code} has no meaning for the ideal link, which has Shannon's rate")
-    if isinstance(code, Normal):
-        return replace(code, log_term=log_term or code.log_term)
-    if log_term:
+    if log_term and not is_normal:
         raise ValueError(f"log_term belongs to the normal approximation, so it has no meaning with {code}")
-    return code
+    return code.with_attributes(log_term=True) if log_term else code
 
 
 def require_optimal_power_serves(scheme: type[Scheme], code: Code) -> None:
-    if not isinstance(code, Normal) or scheme.follows_theta:
+    if not (isinstance(code, Normal) and code.has_equation_of(Normal)) or scheme.follows_theta:
         raise ValueError(
             f"optimal power is not available with {scheme.label if scheme.follows_theta else code}: its "
             "policy needs a service that is convex and then concave in the SNR, as the normal "

@@ -1,59 +1,89 @@
-"""Schemes: what a transmitter sends at each received SNR. A subclass states that, and nothing else."""
+"""Schemes: what a transmitter sends at each received SNR."""
 
+from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 from jax import Array
 
 from fbljax.model.codes.base import CERTAIN, Code, Snr
+from fbljax.model.shortcuts import drop_outdated, is_outdated
 from fbljax.numerics.arrays import xp
 from fbljax.numerics.special import q_function
 
 SCHEMES: dict[str, type["Scheme"]] = {}  # by the name of the argument that chooses each
 
+_DERIVED_FROM_SEND = ("holds", "held", "uses_code", "with_slopes", "send_for_psi", "may_be_negative")
 
-class Scheme:
-    """Codewords of one `code` and `length`. `setting` stands for the value of the scheme's `parameter`."""
 
-    label: ClassVar[str]
+class Scheme(ABC):
+    """A rule for each codeword's rate. A subclass states its `label`, its `parameter` and `send`.
+
+    The other attributes are shortcuts. A subclass that changes `send` loses those of its parent.
+
+    Args:
+        length: the complex channel uses of a codeword.
+        setting: the value of the scheme's `parameter`, as `setting_of` gives it.
+        decay: theta·length, for a scheme that `follows_theta`.
+    """
+
+    label: ClassVar[str]  # its name in a result
     parameter: ClassVar[str | None] = None  # its free choice, a name in `PARAMETERS`
     holds: ClassVar[str | None] = None  # "error" or "rate", if that is the same at every SNR
     follows_theta: ClassVar[bool] = False  # whether `send` depends on `decay`
     uses_code: ClassVar[bool] = True
 
     def __init__(self, code: Code, length: Any, setting: Any, decay: Any = None) -> None:
-        self.code, self.length, self.setting, self.decay = code, length, setting, decay
+        self.code = code
+        self.length = length
+        self.setting = setting
+        self.decay = decay
 
     def __init_subclass__(cls) -> None:
         if cls.parameter:
             SCHEMES.setdefault(cls.parameter, cls)
-        if "send" in vars(cls) and "with_slopes" not in vars(cls):  # a parent's would be of another equation
-            cls.with_slopes = Scheme.with_slopes  # type: ignore[method-assign]
+        if is_outdated(cls, "label", ["send"]):
+            cls.label = cls.__name__
+        drop_outdated(cls, Scheme, dict.fromkeys(_DERIVED_FROM_SEND, ("send",)))
 
+    @abstractmethod
     def send(self, snr: Snr) -> tuple[Array, Array]:
-        """The rate of a codeword, and the backoff of its error probability."""
-        raise NotImplementedError
+        """A codeword's rate in bits per complex channel use, and its backoff: Q⁻¹ of its error."""
+
+    def send_for_psi(self, snr: Snr) -> tuple[Array, Array]:
+        """`send`, with derivatives that need be right only for ψ at this `decay`."""
+        return self.send(snr)
 
     def held(self) -> Array:
-        """The rate or the backoff that it `holds`."""
-        return self.send(Snr(xp.ones(()), xp.ones(())))[self.holds == "error"]
+        """The rate, or the backoff, that the scheme `holds` at every SNR."""
+        rate, backoff = self.send(Snr(xp.ones(()), xp.ones(())))
+        return backoff if self.holds == "error" else rate
 
     def with_slopes(self, x: Array) -> tuple[tuple, tuple]:
-        """`send` at x = ln g, and its derivatives by x. A closed form is optional, and faster."""
+        """The rate and the backoff at x = ln g, and their derivatives by x."""
         return xp.slope(lambda x: self.send(Snr.from_log(x)), x)
+
+    @classmethod
+    def may_be_negative(cls, code: Code) -> bool:
+        """Whether it can send a negative rate with this code, so that `clip` matters."""
+        return cls.holds != "rate"
 
     @staticmethod
     def setting_of(value: Array, /) -> Array:
+        """The `setting` that stands for this value of the `parameter`."""
         return value
 
     @staticmethod
     def value_of(setting: Array, /) -> Array:
+        """The inverse of `setting_of`."""
         return setting
 
 
 class VariableRate(Scheme):
-    """The rate follows the SNR at a fixed error probability. The setting is its backoff."""
+    """The rate follows the SNR at a fixed error probability `eps`. The setting is Q⁻¹(eps)."""
 
-    label, parameter, holds = "variable rate", "eps", "error"
+    label = "variable rate"
+    parameter = "eps"
+    holds = "error"
     value_of = staticmethod(q_function)
 
     def send(self, snr: Snr) -> tuple[Array, Array]:
@@ -63,7 +93,12 @@ class VariableRate(Scheme):
         return self.setting
 
     def with_slopes(self, x: Array) -> tuple[tuple, tuple]:
-        return self.send(snr := Snr.from_log(x)), (self.code.rate_slope(snr, self.length, self.setting), 0.0)
+        snr = Snr.from_log(x)
+        return self.send(snr), (self.code.rate_slope(snr, self.length, self.setting), 0.0)
+
+    @classmethod
+    def may_be_negative(cls, code: Code) -> bool:
+        return code.may_be_negative
 
     @staticmethod
     def setting_of(value: Array, /) -> Array:
@@ -71,12 +106,14 @@ class VariableRate(Scheme):
 
 
 class FixedRate(Scheme):
-    """The error probability follows the SNR at a fixed rate."""
+    """The error probability follows the SNR at a fixed `rate`, which is the setting."""
 
-    label, parameter, holds = "fixed rate", "rate", "rate"
+    label = "fixed rate"
+    parameter = "rate"
+    holds = "rate"
 
     def send(self, snr: Snr) -> tuple[Array, Array]:
-        return self.held(), self.code.backoff(snr, self.length, self.setting)
+        return self.code.offered(self.setting), self.code.backoff(snr, self.length, self.setting)
 
     def held(self) -> Array:
         return self.code.offered(self.setting)
@@ -85,16 +122,30 @@ class FixedRate(Scheme):
 class Adaptive(Scheme):
     """At each SNR, the rate and the error that make ψ least."""
 
-    label, follows_theta = "adaptive rate", True
+    label = "adaptive rate"
+    follows_theta = True
 
     def send(self, snr: Snr) -> tuple[Array, Array]:
         return self.code.best(snr, self.length, self.decay)
+
+    def send_for_psi(self, snr: Snr) -> tuple[Array, Array]:
+        return self.code.best_for_psi(snr, self.length, self.decay)
+
+    @classmethod
+    def may_be_negative(cls, code: Code) -> bool:
+        return False
 
 
 class Ideal(Scheme):
     """Shannon's capacity, with no errors."""
 
-    label, holds, uses_code = "ideal", "error", False
+    label = "ideal"
+    holds = "error"
+    uses_code = False
 
     def send(self, snr: Snr) -> tuple[Array, Array]:
         return snr.capacity, xp.full_like(self.setting, CERTAIN)
+
+    @classmethod
+    def may_be_negative(cls, code: Code) -> bool:
+        return False

@@ -15,6 +15,7 @@ from fbljax.analysis.arguments import (
     choose_traffic,
     describe,
     either,
+    merged,
     require_affordable,
 )
 from fbljax.analysis.codes import require_offered
@@ -24,8 +25,8 @@ from fbljax.analysis.optima import Optimum
 from fbljax.analysis.rates import EffectiveRate
 from fbljax.engine.link import Options
 from fbljax.engine.running.questions import FLAGS, Question
+from fbljax.model.codes.base import Code
 from fbljax.model.codes.custom import CustomCode
-from fbljax.model.codes.normal import Normal
 from fbljax.model.codes.table import CodeTable
 from fbljax.model.fading.base import Fading
 from fbljax.model.fading.laws import Rayleigh
@@ -227,13 +228,12 @@ def specify(arguments: dict[str, Any]) -> Spec:
         for combination in itertools.product(*lists.values())
     ]
     labels = {name: _require_axis(name, _labels(value)) for name, value in choices.items()}
-    if isinstance(law, Fading) and law.parameters:
-        given |= law.parameters
-        labels["fading"] = np.array(type(law).__name__)
-
-    if isinstance(code := choices["code"], Normal):
-        given |= code.parameters
-        labels["code"] = np.array("normal")
+    for name, model in choices.items():
+        if isinstance(model, Fading | Code) and model.parameters:
+            given = merged(given, model.parameters)
+            labels[name] = np.array(model.family)
+    for variant in variants:
+        merged(given, variant.constants)
     if size:
         labels["traffic"] = np.array(type(traffic).__name__)
 

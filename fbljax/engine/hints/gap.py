@@ -5,7 +5,7 @@ from dataclasses import replace
 from jax import Array
 
 from fbljax.engine.hints.base import Hints, Lattice, Reception
-from fbljax.model.fading.base import NEPERS_PER_DB
+from fbljax.model.codes.normal import Normal
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import xp
 from fbljax.numerics.maxima import Terrain
@@ -17,7 +17,8 @@ class Shifted(Hints):
 
     def __init__(self, service: Service, known: type[Hints]) -> None:
         super().__init__(service)
-        self.gap = service.code.parameters["gap_db"] * NEPERS_PER_DB
+        assert isinstance(service.code, Normal) and service.code.log_gap is not None
+        self.gap = service.code.log_gap
         self.plain = known(replace(service, code=service.code.with_parameters({})))
         self.lattice_size, self.shared_nodes = known.lattice_size, known.shared_nodes
 

@@ -25,7 +25,8 @@ class Smooth(Hints):
     @property
     def code(self) -> Normal:
         """The approximation that the landmarks come from."""
-        return self.service.code if isinstance(self.service.code, Normal) else Normal()
+        code = self.service.code
+        return code if type(code) is Normal else Normal()
 
     @property
     def bonus(self) -> Array:
@@ -98,7 +99,7 @@ class AtError(Smooth):
         return self._worst_snr(self.service.setting * self.service.a / (self.service.a + tilt * LN2))
 
     def _flat(self, backoff: Array) -> Array:
-        # ln ψ starts as ±sqrt(2·g/length)·a·backoff/ln 2. A square root is a mild feature, so it counts less.
+        # ln ψ starts as ±sqrt(2·g/length)·a·backoff/ln 2. A square root is gentle, so it counts less.
         beta = self.service.a / LN2
         return -xp.log1p(beta + 0.3 * (beta * backoff) ** 2 / self.service.length)
 

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.model.codes.base import SUREST, Code, Snr, imbalance
+from fbljax.model.codes.base import SUREST, Code, Follow, Snr
+from fbljax.model.codes.choice import imbalance
 from fbljax.model.codes.normal import Normal
 from fbljax.numerics.arrays import along, shape_of, traced_once, xp
 from fbljax.numerics.elementary import LN2, LOG_SQRT_2PI, polynomial
@@ -68,6 +69,7 @@ def _saddle(n: Array, centrality: Array, score: Array) -> Array:
 
 class _Bound(Code):
     spare_bits: ClassVar[float] = 0.02
+    may_be_negative: ClassVar[bool] = False
 
     def __str__(self) -> str:
         return type(self).__name__.lower()
@@ -98,7 +100,7 @@ class _Bound(Code):
         fall, bend = (before - after) / (2 * _DIFFERENCE), (2 * middle - before - after) / _DIFFERENCE**2
         return imbalance(backoff, decay * rates[1], fall, bend)
 
-    def best(self, snr: Snr, length: Array, decay: Array) -> tuple[Array, Array]:
+    def _best(self, snr: Snr, length: Array, decay: Array, follow: Follow) -> tuple[Array, Array]:
         """By Newton's method, from the normal approximation's choice."""
         frozen = xp.freeze((snr, length, decay))
 
@@ -110,7 +112,7 @@ class _Bound(Code):
         search = Search(start, 2 + xp.abs(start) / 4, -5.0, SUREST)
         backoff = climb_to_root(loss, search, None, tolerance=3e-3)[0].x
         balance = Partial(lambda g, n, d, q: self._imbalance(g, n, d, q)[0], snr, length, decay)
-        backoff = as_root_of(balance, backoff, backoff == backoff)
+        backoff = follow(balance, backoff, backoff == backoff)
         return self.rate(snr, length, backoff), backoff
 
 

@@ -1,40 +1,49 @@
-"""The normal approximation."""
+"""The normal approximation to the best rate at a finite blocklength."""
 
-from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.model.codes.base import SUREST, Code, Snr, imbalance
+from fbljax.model.codes.base import SUREST, Code, Follow, Snr
+from fbljax.model.codes.choice import imbalance
 from fbljax.model.fading.base import NEPERS_PER_DB
 from fbljax.numerics.arrays import by_precision, xp
 from fbljax.numerics.elementary import LN2
-from fbljax.numerics.roots import as_root_of
 from fbljax.numerics.special import log_expm1
 from fbljax.numerics.trees import pytree, static
 
+_TERMS = ("root_dispersion", "bonus")
 
-def _imbalance(room: Array, decay: Array, log_rate: Array) -> tuple[Array, Array]:
-    """Rates are in deviations here, so the backoff is `room` less the rate. The slope is by `log_rate`."""
+
+def _imbalance(capacity: Array, decay: Array, log_rate: Array) -> tuple[Array, Array]:
+    """`imbalance`, and its derivative by `log_rate`.
+
+    Rates are counted in standard deviations here, so the backoff is the `capacity` less the rate.
+    """
     rate = xp.exp(log_rate)
-    excess, slope = imbalance(room - rate, decay * rate, 1 / rate, 1 / (rate * rate))
-    return excess, slope * rate
+    condition, slope = imbalance(capacity - rate, decay * rate, 1 / rate, 1 / (rate * rate))
+    return condition, slope * rate
 
 
-def _best_rate(room: Array, decay: Array) -> Array:
-    """In deviations. Newton's method starts from the root of backoff²/2 = decay·rate + a logarithm."""
-    s, b = xp.freeze((room, decay))
-    square = 2 * (b * s + xp.log1p(0.4 * s / (1 + b * s)))
-    backoff = square / (b + xp.sqrt(b * b + square) + 1e-30)
-    start = xp.log(xp.maximum(s - backoff, 0) + 0.75 * xp.log1p(b + 1e-3) / (b + 1e-3))
+def _condition(capacity: Array, decay: Array, log_rate: Array) -> Array:
+    return _imbalance(capacity, decay, log_rate)[0]
 
-    def step(_: int, x: Array) -> Array:
-        excess, slope = _imbalance(s, b, x)
-        return x - excess / slope
 
-    x = xp.repeat_loop(5, step, start)
-    return xp.exp(as_root_of(Partial(lambda *xs: _imbalance(*xs)[0], room, decay), x, x == x))
+def _best_log_rate(capacity: Array, decay: Array) -> Array:
+    """ln of the best rate in standard deviations, by Newton's method.
+
+    The initial guess is the root of backoff²/2 = decay·rate + a logarithmic term.
+    """
+    square = 2 * (decay * capacity + xp.log1p(0.4 * capacity / (1 + decay * capacity)))
+    backoff = square / (decay + xp.sqrt(decay * decay + square) + 1e-30)
+    guess = xp.log(xp.maximum(capacity - backoff, 0) + 0.75 * xp.log1p(decay + 1e-3) / (decay + 1e-3))
+
+    def newton_step(_: int, log_rate: Array) -> Array:
+        condition, slope = _imbalance(capacity, decay, log_rate)
+        return log_rate - condition / slope
+
+    return xp.repeat_loop(5, newton_step, guess)
 
 
 @pytree
@@ -52,45 +61,54 @@ class Normal(Code):
     gap_db: Any = None
     log_term: bool = static(False)
 
-    may_be_negative: ClassVar[bool] = True
     needs_float64: ClassVar[bool] = False
+    equation = (*Code.equation, *_TERMS)
+    derived_from = Code.derived_from | {
+        name: (*Code.derived_from[name], *_TERMS) for name in ("rate_slope", "is_step")
+    }
 
     def __str__(self) -> str:
-        return "normal" if self.gap_db is None else f"Normal(gap_db={self.gap_db})"
+        return self.family if self.family == "normal" and not self.parameters else Code.__repr__(self)
+
+    @property
+    def family(self) -> str:
+        return "normal" if type(self) is Normal else super().family
 
     @property
     def is_step(self) -> bool:  # type: ignore[override]
         return not self.log_term
 
     @property
-    def parameters(self) -> dict[str, Any]:
-        return {} if self.gap_db is None else {"gap_db": self.gap_db}
-
-    def with_parameters(self, values: dict[str, Any]) -> Self:
-        return replace(self, gap_db=values.get("gap_db"))
+    def log_gap(self) -> Array | None:
+        """The gap in nepers, by which the code moves along the axis of ln g; None if it has none."""
+        return None if self.gap_db is None else self.gap_db * NEPERS_PER_DB
 
     def _less_gap(self, snr: Snr) -> Snr:
-        if self.gap_db is None:
+        if self.log_gap is None:
             return snr
-        g = snr.g * xp.exp(self.gap_db * -NEPERS_PER_DB)
-        return Snr(g, xp.log1p(g) + (snr.nats - xp.log1p(snr.g)))  # nats go on where g is held
+        g = snr.g * xp.exp(-self.log_gap)
+        return Snr(g, xp.log1p(g) + (snr.nats - xp.log1p(snr.g)))  # the nats go on where g is held
 
     def bonus(self, length: Array) -> Array:
+        """The third-order term log2(2·length)/(2·length) in bits per channel use; zero without `log_term`."""
         return xp.log(2 * length) / (2 * LN2 * length) if self.log_term else 0 * length
 
-    def _centre(self, snr: Snr, length: Array) -> Array:
-        return snr.capacity + self.bonus(length) * (snr.g > 0) if self.log_term else snr.capacity
+    def _rate_at_half(self, snr: Snr, length: Array) -> Array:
+        """The rate whose error is 1/2: the capacity, and any third-order term."""
+        if not self.log_term and type(self).bonus is Normal.bonus:
+            return snr.capacity
+        return snr.capacity + self.bonus(length) * (snr.g > 0)
 
     def root_dispersion(self, snr: Snr) -> Array:
+        """The square root of the channel dispersion V, in nats."""
         t = snr.g / (1 + snr.g)
         # V is held just above zero, where its derivatives would overflow.
         return xp.sqrt(xp.maximum(t * (2 - t), by_precision(t, 1e-60, 1e-16))) * (snr.g > 0)
 
     def rate(self, snr: Snr, length: Array, backoff: Array) -> Array:
         snr = self._less_gap(snr)
-        return self.root_dispersion(snr) * xp.once(backoff / (-LN2 * xp.sqrt(length))) + self._centre(
-            snr, length
-        )
+        penalty = xp.once(backoff / (-LN2 * xp.sqrt(length)))
+        return self.root_dispersion(snr) * penalty + self._rate_at_half(snr, length)
 
     def rate_slope(self, snr: Snr, length: Array, backoff: Array) -> Array:
         snr = self._less_gap(snr)
@@ -100,27 +118,29 @@ class Normal(Code):
 
     def backoff(self, snr: Snr, length: Array, rate: Array) -> Array:
         snr = self._less_gap(snr)
-        backoff = (
-            (self._centre(snr, length) - rate)
-            * (LN2 * xp.sqrt(length))
-            / (self.root_dispersion(snr) + (snr.g == 0))
-        )
+        margin = (self._rate_at_half(snr, length) - rate) * (LN2 * xp.sqrt(length))
+        backoff = margin / (self.root_dispersion(snr) + (snr.g == 0))
         return xp.clip(xp.where(snr.g > 0, backoff, -xp.inf), -SUREST, SUREST)
 
-    def best(self, snr: Snr, length: Array, decay: Array) -> tuple[Array, Array]:
+    def _best(self, snr: Snr, length: Array, decay: Array, follow: Follow) -> tuple[Array, Array]:
+        """In standard deviations of the rate, where the choice depends on two numbers alone."""
         snr = self._less_gap(snr)
         deviation = self.root_dispersion(snr) / (LN2 * xp.sqrt(length))
-        room = xp.minimum(self._centre(snr, length) / (deviation + (snr.g == 0)), SUREST)
-        rate = _best_rate(room, decay * deviation)
-        return xp.where(room < SUREST, rate * deviation, self._centre(snr, length)), room - rate
+        rate_at_half = self._rate_at_half(snr, length)
+        capacity = xp.minimum(rate_at_half / (deviation + (snr.g == 0)), SUREST)
+        scaled_decay = decay * deviation
+        log_rate = _best_log_rate(*xp.freeze((capacity, scaled_decay)))
+        rate = xp.exp(follow(Partial(_condition, capacity, scaled_decay), log_rate, ~xp.isnan(log_rate)))
+        return xp.where(capacity < SUREST, rate * deviation, rate_at_half), capacity - rate
 
 
 def log_snr_for(rate: Array, length: Array, backoff: Array) -> Array:
     """The ln g at which the plain approximation has this positive rate and this backoff, to five digits."""
-    k, nats = backoff / xp.sqrt(2 * length), rate * LN2
+    scaled_backoff = backoff / xp.sqrt(2 * length)
+    nats = rate * LN2
 
-    def step(_: int, root: Array) -> Array:
-        half = k * xp.sqrt(xp.exprel(-2 * root * root))
-        return (root + 2 * (half + xp.sqrt(half * half + nats))) / 3
+    def step(_: int, root_capacity: Array) -> Array:
+        half = scaled_backoff * xp.sqrt(xp.exprel(-2 * root_capacity * root_capacity))
+        return (root_capacity + 2 * (half + xp.sqrt(half * half + nats))) / 3
 
-    return log_expm1(xp.repeat_loop(12, step, xp.sqrt(nats) + 0 * k) ** 2)
+    return log_expm1(xp.repeat_loop(12, step, xp.sqrt(nats) + 0 * scaled_backoff) ** 2)

@@ -1,6 +1,6 @@
 """A family of real codes, each known by its measured error curve."""
 
-import copy
+import contextlib
 import hashlib
 import warnings
 from typing import Any, ClassVar, NamedTuple, Self
@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from fbljax.model.codes import bch
-from fbljax.model.codes.base import CERTAIN, SUREST, Code, Snr, merit
+from fbljax.model.codes.base import CERTAIN, SUREST, Code, Snr
+from fbljax.model.codes.choice import merit
 from fbljax.model.codes.curves import Curve, fit_curve
 from fbljax.model.codes.normal import log_snr_for
 from fbljax.model.fading.base import NEPERS_PER_DB
@@ -80,7 +81,6 @@ def _curve(rate: float, rows: dict[str, np.ndarray], least: float) -> Curve | No
     return curve
 
 
-@jax.tree_util.register_static
 class CodeTable(Code):
     """Measured curves of the block error rate, one for each code. `read_codes` reads them from a file.
 
@@ -104,6 +104,20 @@ class CodeTable(Code):
 
     accuracy: ClassVar[float] = 1e-3
     meets_error: ClassVar[bool] = False
+    may_be_negative: ClassVar[bool] = False
+    derived_from: ClassVar[dict[str, tuple[str, ...]]] = {}  # `at_error` and `best` follow any `backoff`
+
+    def __init_subclass__(cls) -> None:
+        if cls.rate is not Code.rate:
+            raise TypeError(
+                f"{cls.__name__} cannot define rate: a table has only its listed rates. Define backoff, "
+                "which gives the error of each"
+            )
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        with contextlib.suppress(ValueError):  # JAX refuses to register a class twice
+            jax.tree_util.register_static(cls)
+        return object.__new__(cls)
 
     def __init__(
         self, *, snr_db: Any, error: Any, m: Any, k: Any = None, rate: Any = None, trials: Any = None
@@ -130,7 +144,8 @@ class CodeTable(Code):
     def bch(cls, n: int = 255) -> Self:
         """The binary BCH codes of `n` bits, over QPSK with hard decisions. Their own length is m = n/2."""
         table = cls(**bch.columns(n))
-        table.name, table.measured[:] = f"bch:{n}", (-np.inf, np.inf)
+        table.name = f"bch:{n}" if cls is CodeTable else f"{cls.__name__}.bch({n})"
+        table.measured[:] = (-np.inf, np.inf)
         return table
 
     def _keep(self, curves: list[Curve]) -> None:
@@ -146,13 +161,16 @@ class CodeTable(Code):
         parts = (self.rates, self.lengths, self._x, self._backoffs)
         # Rounded, so that a store's identity does not rest on a library's last digit.
         self.digest = hashlib.sha256(b"".join(x.astype("<f4").tobytes() for x in parts)).hexdigest()[:16]
-        self.name, self.is_strict = f"CodeTable({len(curves)} code{'s' * (len(curves) > 1)})", False
+        self.name = f"{type(self).__name__}({len(curves)} code{'s' * (len(curves) > 1)})"
+        self.is_strict = False
 
     def __repr__(self) -> str:
         return self.name
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, CodeTable) and self._identity() == other._identity()
+        if type(self) is not CodeTable:  # a subclass may hold more than its curves
+            return self is other
+        return type(other) is CodeTable and self._identity() == other._identity()
 
     def __hash__(self) -> int:
         return hash(self._identity())
@@ -166,9 +184,7 @@ class CodeTable(Code):
 
     def as_measured(self) -> Self:
         """The same codes at their worst where they were not measured: no better beyond, and lost before."""
-        strict = copy.copy(self)
-        strict.is_strict = True
-        return strict
+        return self.with_attributes(is_strict=True)
 
     def _knots(self, length: Array) -> _Knots:
         """At another length, each knot keeps its gap to the normal approximation."""
@@ -212,15 +228,26 @@ class CodeTable(Code):
     def backoff(self, snr: Snr, length: Array, rate: Array) -> Array:
         return self._backoff_of(self.code_for(rate), self._knots(length), snr)
 
+    def _listed_backoff(self, code: Array, snr: Snr, length: Array) -> Array:
+        """The backoff of the code at this place in the list."""
+        if type(self).backoff is CodeTable.backoff:
+            return self._backoff_of(code, self._knots(length), snr)
+        return self.backoff(snr, length, xp.array(self.rates)[code])
+
     def at_error(self, snr: Snr, length: Array, backoff: Array) -> tuple[Array, Array]:
-        codes, x = self._all(snr.g, length, backoff), xp.log(snr.g + 1e-300)
-        code = xp.where(x >= self.thresholds(length, backoff, codes), codes, -1).max(0)
-        sends, code = code >= 0, xp.maximum(code, 0)
-        own = self._backoff_of(code, self._knots(length), snr)
+        codes = self._all(snr.g, length, backoff)
+        if type(self).backoff is CodeTable.backoff:
+            is_good_enough = xp.log(snr.g + 1e-300) >= self.thresholds(length, backoff, codes)
+        else:
+            is_good_enough = self._listed_backoff(codes, snr, length) >= backoff
+        highest = xp.where(is_good_enough, codes, -1).max(0)
+        sends = highest >= 0
+        code = xp.maximum(highest, 0)
+        own = self._listed_backoff(code, snr, length)
         return xp.where(sends, xp.array(self.rates)[code], 0), xp.where(sends, own, CERTAIN)
 
     def best(self, snr: Snr, length: Array, decay: Array) -> tuple[Array, Array]:
         codes, rates = self._all(snr.g, length, decay), xp.array(self.rates)
-        backoffs = self._backoff_of(codes, self._knots(length), snr)
+        backoffs = self._listed_backoff(codes, snr, length)
         code = xp.freeze(merit(rates[codes], backoffs, decay)).argmax(0)
         return rates[code], xp.pick(backoffs, code[None])[0]

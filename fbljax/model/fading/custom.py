@@ -98,7 +98,7 @@ class CustomFading(Continuous):
             self.data = thread.submit(_survey, function).result()
 
     def __repr__(self) -> str:
-        return "CustomFading()"
+        return f"{type(self).__name__}()"
 
     def is_analytic(self) -> bool:
         return self.data.analytic

@@ -102,7 +102,7 @@ class Empirical(Discrete):
 
     def __repr__(self) -> str:
         parts = [f"{self.gains.size} gains"] if "gains" in vars(self) else []
-        return f"Empirical({', '.join(parts + ['memory=True'] * bool(self.chain()))})"
+        return f"{type(self).__name__}({', '.join(parts + ['memory=True'] * bool(Empirical.chain(self)))})"
 
     def chain(self) -> States | None:
         return self.data[4] if len(self.data) > 4 else None

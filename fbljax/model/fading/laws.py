@@ -30,7 +30,7 @@ class _Gamma(Continuous):
         return xp.asarray(self.parameters.get("shape", 1) * self.branches, like.dtype)
 
     def log_density_at(self, u: Array, z: Array) -> Array:
-        if self.is_exponential():
+        if _Gamma.is_exponential(self):
             return u - z
         n = self._order(u)
         return n * (u - self.log_mean() + (1 - z * (1 / self.branches))) + xp.once(log_gamma_constant(n))

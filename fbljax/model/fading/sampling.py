@@ -121,7 +121,8 @@ _DEFINITIONS = {Rayleigh: _gamma, Nakagami: _gamma, Rician: _rician, LogNormal: 
 
 
 def has_samples(law: Fading) -> bool:
-    return isinstance(law, Empirical) and hasattr(law, "gains")
+    """Whether the law is that of measured gains, and still holds them in their order."""
+    return law.has_equation_of(Empirical) and hasattr(law, "gains")
 
 
 def log_gains(gains: np.ndarray) -> np.ndarray:

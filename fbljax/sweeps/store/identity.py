@@ -2,22 +2,32 @@
 
 import hashlib
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from fbljax.model.codes.base import Code, Snr
 from fbljax.model.codes.table import CodeTable
-from fbljax.model.fading.base import Fading
+from fbljax.model.fading.base import Continuous, Discrete, Fading
 from fbljax.model.fading.empirical import Empirical
 from fbljax.model.fading.markov import MarkovFading
+from fbljax.model.fading.received import ReceivedSnr
+from fbljax.model.parameters import PARAMETERS
+from fbljax.model.schemes import Scheme
+from fbljax.numerics.arrays import on_host
 from fbljax.numerics.functions import UserFunction, functions_in
 from fbljax.sweeps.dataset import describe_sweep
-from fbljax.sweeps.spec import Spec
+from fbljax.sweeps.spec import Spec, Variant
 
 _MOST_VALUES = 10_000  # a longer axis is known by its digest; its values are in its coordinate
-_TABLES = "function data"  # optional in format version 1
+_TABLES = "function data"
+_NEW_MODELS = "model equation"
+_CHANGED_MODELS = "changed equation"
+_OPTIONAL = (_TABLES, _NEW_MODELS)  # a store of an earlier release may lack these
+_BASES = (Continuous, Discrete, ReceivedSnr, Code, Scheme)
 
 
 def _digest(array: Any) -> str:
@@ -54,13 +64,52 @@ def _tables(function: UserFunction) -> list[str]:
 
 def _trace(law: Fading) -> list[str]:
     """The samples themselves where the law still has them: what is derived from them may change."""
-    if isinstance(law, MarkovFading):
+    if isinstance(law, MarkovFading) and law.has_equation_of(MarkovFading):
         return [f"gains {_digest(law.atoms().log_gains)} and transition {_digest(law.chain().transition)}"]
     if not isinstance(law, Empirical):
         return []
     chain = law.chain()
     memory = f" with the chain {_digest(chain.transition)}" if chain else ""
     return [f"digest {_digest(law.gains if 'gains' in vars(law) else law.atoms())}{memory}"]
+
+
+def _is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("fbljax.")
+
+
+def _probe(spec: Spec, variant: Variant) -> str:
+    """A digest of what the variant's law, code and scheme give at a few SNRs of the sweep's first point.
+
+    A class has no fingerprint, but these values tell two equations of one name apart. They are rounded, so
+    that they do not rest on a library's last digit.
+    """
+    options = variant.options
+    free = [name for name in ("theta", options.scheme.parameter) if name]
+    numbers: dict[str, Any] = {name: PARAMETERS[name].harmless / 100 for name in free}
+    numbers |= {name: axis.flat[0] for name, axis in spec.numbers.items()} | variant.constants
+    x: Any = np.linspace(-7.1, 6.9, 29)
+    with jax.enable_x64(), nullcontext() if functions_in(options) else on_host():
+        link = options.link({name: np.full(1, value, float) for name, value in numbers.items()})
+        law = link.fading.atoms() if isinstance(link.fading, Discrete) else [link.law.log_density(x)]
+        values = np.concatenate([np.ravel(y) for y in (*law, *link.service.send(Snr.from_log(x)))])
+    return f"digest {_digest(np.nan_to_num(np.arcsinh(values)).round(6) + 0.0)}"
+
+
+def _own_equations(spec: Spec) -> dict[str, list[str]]:
+    """The probes of the variants in which a law, code or scheme is of a user's class.
+
+    Earlier releases gave a subclass of a built-in model its parent's numbers, so their stores of one must not
+    be resumed. Those of a model that was written from a base class were right, and still can be.
+    """
+    found: dict[str, list[str]] = {_NEW_MODELS: [], _CHANGED_MODELS: []}
+    for variant in spec.variants:
+        options = variant.options
+        kinds = (type(options.fading), type(options.code), options.scheme)
+        parents = [next(filter(_is_built_in, kind.__mro__)) for kind in kinds if not _is_built_in(kind)]
+        if parents:
+            is_new = all(parent in _BASES for parent in parents)
+            found[_NEW_MODELS if is_new else _CHANGED_MODELS].append(_probe(spec, variant))
+    return found
 
 
 def identify(spec: Spec) -> dict[str, Any]:
@@ -84,6 +133,7 @@ def identify(spec: Spec) -> dict[str, Any]:
         "fading density": [f"fingerprint {function.fingerprint}" for function in densities],
         "power function": [f"fingerprint {function.fingerprint}" for function in policies],
         _TABLES: [digest for function in densities + policies + errors for digest in _tables(function)],
+        **_own_equations(spec),
     }
     identity |= {name: ", ".join(dict.fromkeys(texts)) for name, texts in found.items() if texts}
     return identity | {"dtype": spec.dtype.name}
@@ -99,7 +149,7 @@ def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     found = []
     for name in stored | given:
         there, here = stored.get(name), given.get(name)
-        if there == here or (name == _TABLES and there is None):
+        if there == here or (name in _OPTIONAL and there is None):
             continue
         if isinstance(there, list) and isinstance(here, list) and len(there) == len(here):
             i = next(i for i, value in enumerate(there) if value != here[i])
