@@ -14,18 +14,19 @@ from jax.tree_util import Partial
 
 from fbljax.model.codes.base import SUREST, Code, Follow, Snr
 from fbljax.model.codes.choice import imbalance
-from fbljax.model.codes.normal import Normal
+from fbljax.model.codes.normal import Normal, guess_best_rate
 from fbljax.model.codes.random_coding import log_error_odds
 from fbljax.model.codes.saddle_points import chi_square_saddle, chi_square_score
 from fbljax.numerics.arrays import along, shape_of, traced_once, xp
 from fbljax.numerics.chebyshev import interpolated
+from fbljax.numerics.derivatives import as_root_of, as_value_of
 from fbljax.numerics.elementary import LN2
-from fbljax.numerics.roots import Search, as_root_of, climb_to_root
 from fbljax.numerics.special import from_log_odds, log_expm1, log_odds
 
 _FAINTEST = 1e-40  # the SNR that stands in for zero
 _FEWEST_RIVALS = -600.0
 _DIFFERENCE = 0.02  # the step of a central difference, which moves the backoff by about as much
+_MOST_STEPS = 40  # of the search for the best choice, which seldom takes more than five
 _NODES = 28  # of the random-coding integral
 _ROUGH_NODES = 12
 _BACKOFF_PIECE = 6.0  # the range of backoffs over which one polynomial gives the achievable rate
@@ -34,6 +35,22 @@ _BACKOFF_PIECE = 6.0  # the range of backoffs over which one polynomial gives th
 def _channel(snr: Snr, length: Array) -> tuple[Array, Array]:
     """The SNR g and the real dimensions n, each kept above where the formulas fail."""
     return snr.g + _FAINTEST, xp.maximum(2 * length, 2)
+
+
+class _Look(NamedTuple):
+    """The condition for the best choice, which rises through zero there; the backoff; and their slopes."""
+
+    condition: Array
+    slope: Array
+    backoff: Array
+    backoff_slope: Array
+
+
+class _Choice(NamedTuple):
+    rivals: Array
+    backoff: Array
+    is_moving: Array
+    steps: Any
 
 
 class _Bound(Code, ABC):
@@ -64,52 +81,66 @@ class _Bound(Code, ABC):
 
     def backoff(self, snr: Snr, length: Array, rate: Array) -> Array:
         rivals = log_expm1(rate * length * LN2 + np.exp(_FEWEST_RIVALS))
+        return self._backoff_at(snr, length, rivals)
+
+    def _backoff_at(self, snr: Snr, length: Array, rivals: Array) -> Array:
         return self._backoff(*_channel(snr, length), rivals)
 
-    def _imbalance(self, snr: Snr, length: Array, decay: Array, unit: Array, t: Array) -> tuple[Array, Array]:
-        """`imbalance` at rivals = unit·t, and its derivative by t."""
-        stencil = t + along([-_DIFFERENCE, 0, _DIFFERENCE], t.ndim)
-        before, backoff, after = self._backoff(*_channel(snr, length), unit * stencil)
-        backoff_slope = xp.minimum((after - before) / (2 * _DIFFERENCE), -1e-12)
-        backoff_bend = (after - 2 * backoff + before) / _DIFFERENCE**2
+    def _look_at(self, snr: Snr, length: Array, decay: Array, unit: Array, rivals: Array) -> _Look:
+        """The condition for the best choice, by central differences over a small part of the `unit`."""
+        step = _DIFFERENCE * unit
+        before, backoff, after = self._backoff_at(snr, length, rivals + step * along([-1, 0, 1], rivals.ndim))
+        backoff_slope = xp.minimum((after - before) / (2 * step), -1e-15)
+        backoff_bend = (after - 2 * backoff + before) / step**2
 
-        nats = Snr.from_log(unit * t).nats  # ln M
-        share = xp.exp(unit * t - nats)  # (M − 1)/M
-        log_rate_slope = unit * share / nats
-        log_rate_bend = log_rate_slope * (unit * (1 - share) - log_rate_slope)
+        nats = Snr.from_log(rivals).nats  # ln M
+        share = xp.exp(rivals - nats)  # (M − 1)/M
+        log_rate_slope = share / nats
+        log_rate_bend = log_rate_slope * (1 - share - log_rate_slope)
         fall = -log_rate_slope / backoff_slope
         bend = -(log_rate_bend + fall * backoff_bend) / backoff_slope**2
         condition, slope = imbalance(backoff, decay * nats / (LN2 * length), fall, bend)
-        return condition, -slope * backoff_slope
+        return _Look(condition, -slope * backoff_slope, backoff, backoff_slope)
 
-    def _condition(self, snr: Snr, length: Array, decay: Array, unit: Array, t: Array) -> Array:
-        return self._imbalance(snr, length, decay, unit, t)[0]
+    def _condition(self, snr: Snr, length: Array, decay: Array, unit: Array, rivals: Array) -> Array:
+        return self._look_at(snr, length, decay, unit, rivals).condition
 
     def _best(self, snr: Snr, length: Array, decay: Array, follow: Follow) -> tuple[Array, Array]:
         """By Newton's method on the rivals, since their error needs no root to be found."""
         link = xp.freeze((snr, length, decay))
-        unit, search = _search_for_best(*link)
+        guess, unit = _guess_best_rivals(*link)
 
-        def imbalance_at(t: Array, _: None) -> tuple[Array, Array, None]:
-            return *self._imbalance(*link, unit, t), None
+        def newton_step(state: _Choice) -> _Choice:
+            look = self._look_at(*link, unit, state.rivals)
+            longest = (2 + xp.abs(look.backoff) / 2) / -look.backoff_slope
+            step = xp.once(
+                xp.clip(-look.condition / xp.maximum(look.slope, 1e-3 / longest), -longest, longest)
+            )
+            is_moving = (xp.abs(step) > 1e-3 * unit).any()
+            return _Choice(
+                state.rivals + step, look.backoff + look.backoff_slope * step, is_moving, state.steps + 1
+            )
 
-        t = climb_to_root(imbalance_at, search, None, tolerance=2e-3)[0].x
-        rivals = unit * follow(Partial(type(self)._condition, self, snr, length, decay, unit), t, ~xp.isnan(t))
-        backoff = xp.minimum(self._backoff(*_channel(snr, length), rivals), SUREST)
-        return Snr.from_log(rivals).capacity / length, backoff
+        def goes_on(state: _Choice) -> Array:
+            return state.is_moving & (state.steps < _MOST_STEPS)
+
+        found = xp.while_loop(goes_on, newton_step, _Choice(guess, guess, xp.array(True), 0))
+        condition = Partial(type(self)._condition, self, snr, length, decay, unit)
+        rivals = follow(condition, found.rivals, ~xp.isnan(found.rivals))
+        backoff = as_value_of(Partial(type(self)._backoff_at, self, snr, length, rivals), found.backoff)
+        return Snr.from_log(rivals).capacity / length, xp.minimum(backoff, SUREST)
 
 
-def _search_for_best(snr: Snr, length: Array, decay: Array) -> tuple[Array, Search]:
-    """A unit for `rivals`, of at most about one standard deviation; and where the best lies in that unit.
+def _guess_best_rivals(snr: Snr, length: Array, decay: Array) -> tuple[Array, Array]:
+    """An initial guess at the best `rivals`, and a change in them that moves the backoff by at most about 1.
 
-    The initial guess is the normal approximation's choice, plus the best choice of a receiver that guesses.
+    The guess is the normal approximation's choice, plus the best choice of a receiver that has no signal.
     """
-    normal = Normal()
-    nats = normal.best(snr, length, decay)[0] * (LN2 * length) + 1 / (1 + decay / length)
-    deviation = xp.sqrt(1 + length * normal.root_dispersion(snr) ** 2)
-    unit = xp.minimum(deviation, 1 + nats / 4)
-    most = length * snr.nats + 6 * deviation + 20
-    return unit, Search(log_expm1(nats) / unit, 2 + nats / (8 * unit), -40 / unit, most / unit)
+    deviation = xp.sqrt(length) * Normal().root_dispersion(snr) + 1e-30  # in nats a codeword
+    decay_per_nat = decay / (LN2 * length)
+    scaled = guess_best_rate(length * snr.nats / deviation, decay_per_nat * deviation)
+    nats = xp.once(scaled * deviation + 1 / (1 + LN2 * decay_per_nat))
+    return log_expm1(nats), xp.minimum(xp.sqrt(1 + deviation * deviation), 1 + nats / 4)
 
 
 @jax.tree_util.register_static

@@ -30,20 +30,24 @@ def _condition(capacity: Array, decay: Array, log_rate: Array) -> Array:
     return _imbalance(capacity, decay, log_rate)[0]
 
 
-def _best_log_rate(capacity: Array, decay: Array) -> Array:
-    """ln of the best rate in standard deviations, by Newton's method.
+def guess_best_rate(capacity: Array, decay: Array) -> Array:
+    """An initial guess at the best rate: the root of backoff²/2 = decay·rate + a logarithmic term.
 
-    The initial guess is the root of backoff²/2 = decay·rate + a logarithmic term.
+    The rate and the `capacity` are in standard deviations of the rate, and `decay` is for each of those.
     """
     square = 2 * (decay * capacity + xp.log1p(0.4 * capacity / (1 + decay * capacity)))
     backoff = square / (decay + xp.sqrt(decay * decay + square) + 1e-30)
-    guess = xp.log(xp.maximum(capacity - backoff, 0) + 0.75 * xp.log1p(decay + 1e-3) / (decay + 1e-3))
+    return xp.maximum(capacity - backoff, 0) + 0.75 * xp.log1p(decay + 1e-3) / (decay + 1e-3)
+
+
+def _best_log_rate(capacity: Array, decay: Array) -> Array:
+    """ln of the best rate in standard deviations, by Newton's method."""
 
     def newton_step(_: int, log_rate: Array) -> Array:
         condition, slope = _imbalance(capacity, decay, log_rate)
         return log_rate - condition / slope
 
-    return xp.repeat_loop(5, newton_step, guess)
+    return xp.repeat_loop(5, newton_step, xp.log(guess_best_rate(capacity, decay)))
 
 
 @pytree

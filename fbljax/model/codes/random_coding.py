@@ -54,7 +54,9 @@ def log_error_odds(g: Array, n: Array, rivals: Array, nodes: int) -> tuple[Array
     sent_score = xp.once(sent_codeword_score(g, n, rival_score))
     log_successes, log_errors = log_tails(sent_score)
     log_success = xp.once(weighted_sum(Scaled(log_weights + log_successes, 1.0)).log())
-    log_error = xp.once(weighted_sum(Scaled(log_weights + xp.where(is_first, NOTHING, log_errors), 1.0)).log())
+    log_error = xp.once(
+        weighted_sum(Scaled(log_weights + xp.where(is_first, NOTHING, log_errors), 1.0)).log()
+    )
     # Where errors are rare the nodes follow them, and no longer resolve the successes.
     rarity = xp.maximum(1 - 2 * xp.exp(log_error), 0) ** 4
     success = xp.exp(log_success) + rarity * (1 - xp.exp(log_error) - xp.exp(log_success))

@@ -11,8 +11,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from fbljax.numerics.arrays import traced_once, xp
+from fbljax.numerics.derivatives import as_root_of
 from fbljax.numerics.elementary import polynomial
-from fbljax.numerics.roots import as_root_of
 from fbljax.numerics.special import log1p_ratio
 
 
@@ -25,7 +25,7 @@ class _Remainders(NamedTuple):
 
 
 def _remainders(y: Array) -> _Remainders:
-    d = xp.expm1(y)
+    d = xp.once(xp.fused_expm1(y))
     small = xp.abs(d) < 0.01
     far = xp.where(small, 1, d)
     series = polynomial(-xp.where(small, d, 0), [1 / n for n in range(3, 9)])
@@ -56,7 +56,9 @@ def _excess_score(n: Array, centrality: Array, score: Array, y: Array) -> Array:
 def _saddle_by_newton(n: Array, centrality: Array, score: Array) -> Array:
     deviance = score * score / n
     guess_above = xp.log1p(xp.sqrt(deviance / (centrality + 1 / (2 + deviance + xp.sqrt(deviance)))))
-    guess_below = -xp.maximum(xp.sqrt(deviance / (centrality + 0.5)), deviance - xp.maximum(centrality - 1, 0))
+    guess_below = -xp.maximum(
+        xp.sqrt(deviance / (centrality + 0.5)), deviance - xp.maximum(centrality - 1, 0)
+    )
 
     def newton_step(_: int, y: Array) -> Array:
         value, slope = chi_square_score(n, centrality, y)
@@ -82,12 +84,13 @@ def sent_codeword_score(g: Array, n: Array, rival_score: Array) -> Array:
     freedom = n - 1
     square = rival_score * rival_score + 1e-8
     mean = xp.once(xp.exprel(square / (0.5 - freedom)))
-    y = (square - xp.log(mean) - (1 - mean) ** 2 / (2 * freedom)) / freedom  # −ln sin² of the angle
-    cosine = xp.once(rival_score * xp.sqrt(-xp.expm1(-y) / square))
+    y = xp.once((square - xp.log_of_positive(mean) - (1 - mean) ** 2 / (2 * freedom)) / freedom)  # −ln sin²
+    cosine = xp.once(rival_score * xp.sqrt(-xp.fused_expm1(-y) / square))
     signal = xp.sqrt(g * n / freedom)
-    log_radius = xp.once(xp.arcsinh(cosine * (signal / 2)))
-    radius = xp.exp(log_radius)
-    remainders = _remainders(2 * log_radius - y)
+    half = cosine * (signal / 2)
+    larger_root = xp.sqrt(1 + half * half) + xp.where(half < 0, -half, half)
+    radius = xp.once(xp.where(half < 0, 1 / larger_root, larger_root))  # exp(asinh(half))
+    remainders = _remainders(xp.once(2 * xp.log_of_positive(radius) - y))
     projection = radius * cosine
     total = 1 + projection * projection * remainders.second
     skew = -projection * (projection * projection * remainders.third + 0.5) / total

@@ -6,7 +6,7 @@ from jax.custom_derivatives import zero_from_primal
 from jax.tree_util import Partial
 
 from fbljax.numerics.arrays import xp
-from fbljax.numerics.roots import as_root_of
+from fbljax.numerics.derivatives import as_root_of
 
 
 @jax.custom_jvp
