@@ -18,6 +18,7 @@ _bch = functools.cache(CodeTable.bch)
 
 
 def named_code(code: Any) -> Code:
+    """The code that the argument `code` is or names."""
     if isinstance(code, Code):
         return code
     if isinstance(code, str) and code in _NAMED:
@@ -32,6 +33,7 @@ def named_code(code: Any) -> Code:
 
 
 def choose_code(code: Any, log_term: bool, scheme: type[Scheme]) -> Code:
+    """The code with any `log_term` put in, or a ValueError if the scheme has no use for them."""
     code = named_code("normal" if code is None else code)
     if log_term and not scheme.uses_code:
         raise ValueError("log_term corrects the rate of short codes, so it has no meaning for the ideal link")
@@ -45,6 +47,7 @@ def choose_code(code: Any, log_term: bool, scheme: type[Scheme]) -> Code:
 
 
 def require_optimal_power_serves(scheme: type[Scheme], code: Code) -> None:
+    """Refuse a service whose shape the optimal power policy does not know."""
     if not (isinstance(code, Normal) and code.has_equation_of(Normal)) or scheme.follows_theta:
         raise ValueError(
             f"optimal power is not available with {scheme.label if scheme.follows_theta else code}: its "
@@ -59,11 +62,12 @@ def require_optimal_power_serves(scheme: type[Scheme], code: Code) -> None:
 
 
 def require_offered(code: Code, rate: Any) -> None:
-    """A table has only its own rates."""
+    """Refuse a rate that no code of a table has."""
     if not isinstance(code, CodeTable) or rate is None or is_traced(rate):
         return
     with on_host():
-        unlisted = np.isnan(code.offered(rates := xp.ravel(rate).astype(float)))
+        rates = xp.ravel(rate).astype(float)
+        unlisted = np.isnan(code.offered(rates))
     if unlisted.any():
         nearest = np.sort(code.rates[np.argsort(np.abs(code.rates - rates[unlisted][0]))[:6]])
         raise ValueError(

@@ -1,1 +1,1 @@
-"""The equations of the model: coding rate, service schemes and fading laws."""
+"""The equations of the model: codes, schemes, a block's service, fading laws, power policies and traffic."""

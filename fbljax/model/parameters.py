@@ -12,7 +12,13 @@ RATE_UNITS = "bit/channel use"
 
 @dataclass(frozen=True)
 class Parameter:
-    """One parameter. `low` and `high` are allowed values unless `exclusive`; infinity never is."""
+    """The description and the range of one parameter. Infinity is never in range.
+
+    Attributes:
+        exclusive: whether `low` and `high` themselves are out of range.
+        whole: whether it takes integers only.
+        hint: what to tell a user whose value is not positive.
+    """
 
     long_name: str
     units: str
@@ -37,6 +43,7 @@ class Parameter:
 
     @property
     def range(self) -> str:
+        """The range in words, for an error's message."""
         kind = "an integer" if self.whole else "a finite number"
         if self.high == math.inf:
             return f"{kind} {'>' if self.exclusive else '>='} {self.low:g}"
@@ -102,7 +109,8 @@ def checked(name: str, value: Any) -> np.ndarray:
 
 def one_number(name: str, value: Any) -> float:
     """`checked`, for a parameter that does not broadcast."""
-    if (array := checked(name, value)).ndim:
+    array = checked(name, value)
+    if array.ndim:
         raise ValueError(f"{name} has shape {array.shape}: it takes one value")
     return float(array)
 
@@ -114,7 +122,8 @@ def rounded(name: str, exact: np.ndarray, dtype: np.dtype, remedy: str) -> np.nd
     with np.errstate(over="ignore"):
         values = exact.astype(dtype)
     flushed = np.where(abs(values) < np.finfo(dtype).tiny, 0, values)  # as XLA does
-    if not (fits := PARAMETERS[name].admits(flushed)).all():
+    fits = PARAMETERS[name].admits(flushed)
+    if not fits.all():
         raise ValueError(
             f"{name} = {exact[~fits].flat[0]} leaves its range, {PARAMETERS[name].range}, "
             f"in {dtype}: {remedy}"
@@ -123,7 +132,7 @@ def rounded(name: str, exact: np.ndarray, dtype: np.dtype, remedy: str) -> np.nd
 
 
 def one_of(**candidates: Any) -> str:
-    """The name of the one candidate that is not None."""
+    """The name of the one candidate that is not None, or a ValueError if there is not just one."""
     given = [name for name, value in candidates.items() if value is not None]
     if len(given) != 1:
         found = f"got {' and '.join(given)}" if given else "got none"

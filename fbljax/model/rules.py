@@ -46,8 +46,9 @@ def laguerre_nodes(n: int) -> tuple[np.ndarray, np.ndarray]:
     from scipy.special import roots_laguerre
 
     z, weights = roots_laguerre(n)
-    z, weights = z[weights > 0], weights[weights > 0]
-    return np.log(z), np.log(weights) + z - np.log(z)
+    used = weights > 0
+    u = np.log(z[used])
+    return u, np.log(weights[used]) + z[used] - u
 
 
 @jax.tree_util.register_static

@@ -1,4 +1,4 @@
-"""Traffic: how the bits of a mean `arrival_rate` reach the queue. With Ψ from the service,
+"""Traffic: how the bits of a mean `arrival_rate` reach the queue. With Ψ from the service, Chernoff's bound is
 
     violation <= exp(burst)·A^random·Ψ^delay     for any theta with A·Ψ <= 1,
 
@@ -25,7 +25,7 @@ class Traffic:
 
     @classmethod
     def of(cls, bits: Any) -> "Traffic":
-        """With no check of `bits`."""
+        """This kind of traffic with packets of `bits` bits, which are not checked."""
         traffic = object.__new__(cls)
         traffic.bits = bits
         return traffic
@@ -34,14 +34,18 @@ class Traffic:
         _register(cls)
 
     def burst(self, theta: Array) -> Array:
+        """theta·bits: what a packet's own size adds to ln of the bound on the violation."""
         return theta * self.bits
 
     def log_bunching(self, theta: Array) -> tuple[Array | float, Array | float]:
-        """ln of ln A over theta times the mean arrivals, and its derivative by ln theta."""
+        """ln(effective bandwidth/mean rate) of the arrivals, and its derivative by ln theta.
+
+        The effective bandwidth is ln A/theta, in bits a block.
+        """
         return 0.0, 0.0
 
     def theta_for(self, log_moment: float, mean: float) -> float:
-        """The theta at which ln A has this value, with `mean` bits a block."""
+        """The theta in 1/bit at which ln A equals `log_moment`, if `mean` bits arrive in a block."""
         return log_moment / mean
 
 
@@ -53,6 +57,8 @@ _register(Traffic)
 
 
 class Packets(Traffic):
+    """Packets of `bits` bits. A subclass states when they arrive."""
+
     def __init__(self, *, bits: Any) -> None:
         if not is_traced(bits):
             bits = checked("bits", bits)
@@ -65,9 +71,11 @@ class Packets(Traffic):
     def counts(
         self, mean: float, clock: np.ndarray, span: Any, rng: Generator, tilt: float = 0.0
     ) -> np.ndarray:
-        """How many arrive within `span` blocks after `clock`, if one came at time zero and `mean` a block do.
+        """How many packets arrive within `span` blocks after each time in `clock`, if one came at time zero.
 
-        A random count is drawn with the weight exp(tilt·count).
+        Args:
+            mean: the mean number of packets in a block.
+            tilt: a random count is drawn with the extra weight exp(tilt·count).
         """
         raise NotImplementedError
 

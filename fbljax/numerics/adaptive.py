@@ -1,6 +1,6 @@
 """Adaptive quadrature on a fixed budget, for functions whose kinks and jumps could be anywhere."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -9,55 +9,82 @@ from fbljax.numerics.arrays import along, join, xp
 from fbljax.numerics.products import transform
 from fbljax.numerics.quadrature import NOTHING, Integrand, Scaled, flat, gauss_legendre, weighted_sum
 
-_PROBES = 9  # Chebyshev points, the ends included, so that no jump can hide beside an edge
-_WORST, _PARTS, _ROUNDS = 8, 4, 18
+_PROBES = 9  # Chebyshev points in a panel, its ends included, so that no jump can hide beside an edge
+_WORST = 8  # the panels that are cut in one round
+_PARTS = 4  # that each is cut into
+_ROUNDS = 18
+_NODES = 6  # of the Gauss-Legendre rule on each final panel
+
+
+class _Panels(NamedTuple):
+    """Along the first axis. A slot that is not yet in use has no width."""
+
+    starts: Array
+    widths: Array
+    log_errors: Array
 
 
 def _log_errors(f: Integrand, starts: Array, widths: Array) -> Array:
-    """ln of each panel's width times the last Chebyshev coefficients of `f` on it."""
+    """ln of each panel's error estimate: its width times the last two Chebyshev coefficients of `f` on it."""
     angles = np.linspace(0, np.pi, _PROBES)
-    tail = np.cos(np.outer([_PROBES - 2, _PROBES - 1], angles)) * np.r_[0.5, np.ones(_PROBES - 2), 0.5]
+    last_two = np.cos(np.outer([_PROBES - 2, _PROBES - 1], angles)) * np.r_[0.5, np.ones(_PROBES - 2), 0.5]
     exponent, factor = f(starts + widths * along((1 - np.cos(angles)) / 2, starts.ndim))
     top = xp.max(exponent, 0, initial=NOTHING)
-    size = xp.abs(transform(tail, factor * xp.exp(exponent - top))).sum(0)
+    size = xp.abs(transform(last_two, factor * xp.exp(exponent - top))).sum(0)
     return xp.where(widths > 0, xp.fmax(top + xp.log(size * widths), NOTHING), -xp.inf)
 
 
 def refine(f: Integrand, edges: Array, rounds: int) -> tuple[Array, Array]:
-    """Starts and widths of panels, after quartering the worst ones round after round."""
-    first, added, rank = len(edges) - 1, _WORST * (_PARTS - 1), edges.ndim - 1
-    spare, widths = xp.zeros((rounds * added, *edges.shape[1:]), edges.dtype), edges[1:] - edges[:-1]
-    errors = join(_log_errors(f, edges[:-1], widths), spare - xp.inf)
+    """The starts and widths of panels for `f`, after the worst ones have been quartered in each round.
 
-    def split(number: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        worst = xp.top(state[2].astype(np.float32), _WORST)
-        widths = join(*[xp.pick(state[1], worst) / _PARTS] * _PARTS)
-        starts = join(*[xp.pick(state[0], worst)] * _PARTS) + widths * along(
-            np.arange(len(widths)) // _WORST, rank
-        )
-        slots = join(worst, (first + number * added + along(np.arange(added), rank)).astype(worst.dtype))
-        fresh = (starts, widths, _log_errors(f, starts, widths))
-        return tuple(xp.put(old, slots, new) for old, new in zip(state, fresh, strict=True))
+    Args:
+        edges: those of the first panels, rising along the first axis.
+    """
+    rank = edges.ndim - 1
+    added = _WORST * (_PARTS - 1)  # panels in each round
 
-    return xp.repeat_loop(rounds, split, (join(edges[:-1], spare + edges[-1]), join(widths, spare), errors))[
-        :2
-    ]
+    def split(number: Any, panels: _Panels) -> _Panels:
+        worst = xp.top(panels.log_errors.astype(np.float32), _WORST)
+        widths = join(*[xp.pick(panels.widths, worst) / _PARTS] * _PARTS)
+        part = along(np.arange(len(widths)) // _WORST, rank)
+        starts = join(*[xp.pick(panels.starts, worst)] * _PARTS) + widths * part
+        free_slots = len(edges) - 1 + number * added + along(np.arange(added), rank)
+        slots = join(worst, free_slots.astype(worst.dtype))
+        parts = _Panels(starts, widths, _log_errors(f, starts, widths))
+        return _Panels(*(xp.put(old, slots, new) for old, new in zip(panels, parts, strict=True)))
+
+    spare = xp.zeros((rounds * added, *edges.shape[1:]), edges.dtype)
+    widths = edges[1:] - edges[:-1]
+    first = _Panels(
+        starts=join(edges[:-1], spare + edges[-1]),
+        widths=join(widths, spare),
+        log_errors=join(_log_errors(f, edges[:-1], widths), spare - xp.inf),
+    )
+    last = xp.repeat_loop(rounds, split, first)
+    return last.starts, last.widths
 
 
 def integrate_adaptively(
     f: Integrand, frozen: Integrand, edges: Array, jump: Array | None = None, refinement: int = 1
 ) -> Scaled:
-    """The integral of `f` from the first edge to the last. Each edge has the shape of the integrals.
+    """The integral of `f` from the first edge to the last.
 
-    Under differentiation the panels stay where they are, except those beside `jump`, which move with it.
+    Args:
+        frozen: `f` without derivatives, by which the panels are placed.
+        edges: those of the first panels, along the first axis. Each has the shape of the integrals.
+        jump: a known place at which `f` jumps. Under differentiation the panels beside it move with it, and
+            all others stay where they are.
+        refinement: multiplies the rounds and the nodes.
     """
-    edges, jump_now = xp.freeze((edges, jump))
+    edges = xp.freeze(edges)
+    jump_now = xp.freeze(jump)
     if jump is not None:
         edges = xp.sort(join(edges, xp.clip(jump_now, edges[0], edges[-1])[None]), 0)
     starts, widths = refine(frozen, edges, _ROUNDS * refinement)
     if jump is not None:
         ends = xp.stack([starts, starts + widths])
-        moves = (jump - jump_now) * xp.clip(2 - 100 * xp.abs(ends - jump_now), 0, 1)
-        starts, widths = starts + moves[0], widths + (moves[1] - moves[0])
-    nodes, weights = (along(part, edges.ndim) for part in gauss_legendre(6 * refinement))
+        start_moves, end_moves = (jump - jump_now) * xp.clip(2 - 100 * xp.abs(ends - jump_now), 0, 1)
+        starts = starts + start_moves
+        widths = widths + (end_moves - start_moves)
+    nodes, weights = (along(part, edges.ndim) for part in gauss_legendre(_NODES * refinement))
     return weighted_sum(f(flat(starts + widths * nodes)), flat(widths * weights))

@@ -20,7 +20,15 @@ _TRACING = threading.RLock()
 
 @dataclass(frozen=True)
 class _Code:
-    """Equal only while it computes the same thing, so a function of a changed global compiles anew."""
+    """A function as static data. Two are equal only if they compute the same thing.
+
+    So a function of a global that has changed compiles anew.
+
+    Attributes:
+        identity: the function's `id`, or zero if the function itself is among the leaves.
+        fingerprint: a digest of its trace.
+        arity: how many numbers it takes, before any leaves.
+    """
 
     function: Callable = field(compare=False)
     identity: int
@@ -46,14 +54,18 @@ def _trace(function: Callable[..., Any], dtype: Any, arity: int) -> tuple[Jaxpr,
         traced = jax.make_jaxpr(lambda *xs: jnp.asarray(function(*xs)))(
             *[jax.ShapeDtypeStruct((), dtype)] * arity
         )
-        jaxpr, consts = traced.jaxpr, [c if isinstance(c, Array) else np.array(c) for c in traced.consts]
+        jaxpr = traced.jaxpr
+        consts = [c if isinstance(c, Array) else np.array(c) for c in traced.consts]
         del traced
     return jaxpr, consts
 
 
 @pytree
 class UserFunction:
-    """Maps arrays elementwise. Traced values that it closes over are leaves, so they have gradients."""
+    """A user's function of single numbers, as a pytree that maps arrays elementwise.
+
+    Traced values that the function closes over are its `leaves`, so they have gradients.
+    """
 
     leaves: tuple
     code: _Code = static(None)
@@ -64,16 +76,18 @@ class UserFunction:
 
     @property
     def fingerprint(self) -> str:
-        """The same in any process for the same computation."""
+        """A digest that is the same in any process for the same computation."""
         return _digest(self.code.fingerprint, jax.tree.leaves(self.leaves))
 
 
 def functions_in(tree: Any) -> list[UserFunction]:
+    """The users' functions anywhere in a pytree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, UserFunction))
     return [node for node in nodes if isinstance(node, UserFunction)]
 
 
 def _digest(text: str, arrays: list) -> str:
+    """A hash of a trace's text, less its addresses and line numbers, and of its constants."""
     digest = hashlib.sha256(re.sub(r" at (0x\w+|\S+:\d+)", "", text).encode())
     for array in arrays:
         digest.update(np.asarray(array).tobytes())
@@ -81,11 +95,17 @@ def _digest(text: str, arrays: list) -> str:
 
 
 def _apply(*arguments: Any) -> Array:
+    """Call the last argument with the others."""
     return arguments[-1](*arguments[:-1])
 
 
 def user_function(name: str, function: Any, takes: str = "one gain", arity: int = 1) -> UserFunction:
-    """Check that JAX can trace `function` from single numbers to one number, and wrap it."""
+    """`function` as a `UserFunction`, or a ValueError if JAX cannot trace it from numbers to one number.
+
+    Args:
+        name, takes: the argument's name and what the function takes, for the error's message.
+        arity: how many numbers it takes.
+    """
     if isinstance(function, UserFunction):
         return function
     probe = jnp.ones((), float)
@@ -107,7 +127,9 @@ def user_function(name: str, function: Any, takes: str = "one gain", arity: int 
     if not jax.tree_util.all_leaves([function]):
         return UserFunction((function,), _Code(_apply, 0, _digest(str(traced), []), arity))
     if is_traced(traced.consts):
-        jaxpr, probe_type, types = traced.jaxpr, probe.dtype, [jnp.result_type(c) for c in traced.consts]
+        jaxpr = traced.jaxpr
+        probe_type = probe.dtype
+        types = [jnp.result_type(c) for c in traced.consts]
 
         def closed(*arguments: Array) -> Array:
             consts = tuple(c.astype(dtype) for c, dtype in zip(arguments[arity:], types, strict=True))

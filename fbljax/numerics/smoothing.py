@@ -15,46 +15,60 @@ from fbljax.numerics.arrays import xp
 from fbljax.numerics.products import transform
 from fbljax.numerics.tables import lagrange_coefficients
 
-_ORDER = 16
+_ORDER = 16  # the lattice points of one interpolation
 _STENCIL = tuple(range(1 - _ORDER // 2, 1 + _ORDER // 2))
 _STEPS = 0.25 * 2.0 ** (-np.arange(14) / 3)
-_LENGTH = 2048
+_LENGTH = 2048  # the most points of a lattice
 _LOG_RATES = np.arange(-4.0, 44.0, 0.5)
 
 
 class Smoothed(NamedTuple):
-    weights: Any  # by step and lattice point; the lattice starts half a stencil below `low`
+    """A sample as weights on lattices of several steps.
+
+    Attributes:
+        weights: by step and lattice point. A lattice starts half a stencil below `low`.
+        low, high: the sample's least and greatest finite points.
+        mass_at_infinity: the weight of its points at −inf.
+        slopes: the table that `slope_under` reads.
+        slope_step: the largest product of slope and step at which interpolation is accurate enough.
+    """
+
+    weights: Any
     low: Any
     high: Any
     mass_at_infinity: Any
     slopes: Any
-    slope_step: Any  # the largest slope times step at which interpolation is accurate enough
+    slope_step: Any
 
     def slope_under(self, log_rate: Array) -> Array:
-        """How steep exp(−rate·eᵘ) is at the points that dominate its average, at this rate or any lower."""
+        """The log-slope of exp(−rate·eᵘ) at the points u that dominate its mean, up to this ln(rate)."""
         return xp.interp(log_rate, _LOG_RATES.copy(), self.slopes, right=xp.inf)
 
 
 def _slopes(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Interpolation errs by the slope to the power of its order, so that is the mean to take."""
+    """`slope_under` at each of `_LOG_RATES`: a power mean, since the error goes as slope^order."""
     slope = np.exp(np.minimum(_LOG_RATES[:, None] + points, 12))
     tilted = weights * np.exp(slope[:, :1] - slope)
     return np.maximum.accumulate(((tilted * slope**_ORDER).sum(1) / tilted.sum(1)) ** (1 / _ORDER))
 
 
 def smooth(points: np.ndarray, weights: np.ndarray, exact: bool) -> Smoothed:
-    """`points` are sorted, and the first may be −inf. An `exact` sample is interpolated more finely."""
+    """The sample as weights on lattices.
+
+    Args:
+        points: sorted. The first may be −inf.
+        exact: whether the sample has not been condensed. It is then interpolated more finely.
+    """
     finite = points > -np.inf
-    x, w, table = points[finite], weights[finite], np.zeros((_STEPS.size, _LENGTH))
+    x = points[finite]
+    w = weights[finite]
+    table = np.zeros((_STEPS.size, _LENGTH))
     for row, step in zip(table, _STEPS, strict=True):
         fraction, cell = np.modf((x - x[0]) / step)
         if cell.max() + _ORDER < _LENGTH:
-            shares = w[:, None] * (
-                np.vander(fraction, _ORDER, increasing=True) @ lagrange_coefficients(_STENCIL)
-            )
-            row[:] = np.bincount(
-                (cell.astype(int)[:, None] + np.arange(_ORDER)).ravel(), shares.ravel(), _LENGTH
-            )
+            shares = np.vander(fraction, _ORDER, increasing=True) @ lagrange_coefficients(_STENCIL)
+            places = cell.astype(int)[:, None] + np.arange(_ORDER)
+            row[:] = np.bincount(places.ravel(), (w[:, None] * shares).ravel(), _LENGTH)
     return Smoothed(
         table, x[0], x[-1], weights[~finite].sum(), _slopes(x, w), np.float64(0.6 if exact else 0.9)
     )
@@ -63,15 +77,22 @@ def smooth(points: np.ndarray, weights: np.ndarray, exact: bool) -> Smoothed:
 def shifted_lattice(
     sample: Smoothed, shifts: Array, slope: Array, limit: Array
 ) -> tuple[Callable[[Array], tuple[Array, Array]], Array]:
-    """From consecutive numbers to nodes and their weights for each shift; and how many nodes there are.
+    """One rule for the means over the sample moved by each of the `shifts`.
 
-    The functions to be averaged have logarithmic slopes up to `slope` and vanish above `limit`. The count is
-    infinite if no step is fine enough. The first node is −inf.
+    Args:
+        slope: the largest logarithmic slope of the functions that are to be averaged.
+        limit: the point above which they vanish.
+
+    Returns:
+        A function from consecutive node numbers to those nodes and their weights for each shift, where node 0
+        is −inf. And the number of nodes, which is infinite if no step is fine enough.
     """
     steps = xp.array(_STEPS)
     level = xp.sum(steps * slope > sample.slope_step)
-    step, row = steps[xp.minimum(level, steps.size - 1)], sample.weights[xp.minimum(level, steps.size - 1)]
-    least, most = xp.freeze((shifts.min(), shifts.max()))
+    step = steps[xp.minimum(level, steps.size - 1)]
+    row = sample.weights[xp.minimum(level, steps.size - 1)]
+    least = xp.freeze(shifts.min())
+    most = xp.freeze(shifts.max())
     first = least + sample.low - (_ORDER - 1) * step
     last = xp.minimum(most + sample.high + _ORDER * step, limit)
     fits = (level < steps.size) & ((sample.high - sample.low) / step + _ORDER + 1 < _LENGTH)
@@ -86,8 +107,7 @@ def shifted_lattice(
         sources = (xp.concatenate([number[:_ORDER] - _ORDER, number[:-1]]) - cell).astype(np.int32)
         near = xp.where((sources >= 0) & (sources < _LENGTH), xp.take(row, sources, mode="clip"), 0)
         weights = sum(shares[d] * near[_ORDER - 1 - d :][: len(number)] for d in range(_ORDER))
-        return xp.where(number == 0, -xp.inf, first + step * number), xp.where(
-            number == 0, sample.mass_at_infinity, weights
-        )
+        nodes = xp.where(number == 0, -xp.inf, first + step * number)
+        return nodes, xp.where(number == 0, sample.mass_at_infinity, weights)
 
     return at, xp.where(fits, xp.maximum(xp.ceil((last - first) / step + 1), _ORDER), xp.inf)

@@ -13,9 +13,10 @@ from fbljax.numerics.special import log_expm1, log_q
 
 
 class _BoundAtError(AtError):
-    """Its rate is never negative, and bends where the normal approximation has its kink."""
+    """A bound at a fixed error. Its rate is positive, and bends where the approximation's has a kink."""
 
-    is_gaussian = is_separable = False
+    is_gaussian = False
+    is_separable = False
 
     def log_peak(self) -> Array:
         return xp.zeros_like(self.service.a)
@@ -28,25 +29,27 @@ class _BoundAtError(AtError):
 
     def settled_above(self, depth: float) -> Array:
         """By the union bound, a codeword holds at least length·ln(1 + g/2) + ln(eps) nats."""
-        service, log_error = self.service, log_q(self.service.setting)
+        service = self.service
+        log_error = log_q(service.setting)
         bits = xp.minimum((depth - log_error + xp.log(service.m / service.length)) / service.theta, 1e300)
         return log_expm1(xp.minimum((bits * LN2 - log_error + 1) / service.length, 700)) + LN2
 
 
 class _AchievableAtError(_BoundAtError):
     def breaks(self) -> list[Array]:
-        """About where two codewords have this error. The bend there is sharp, though no kink."""
+        """About the x at which a code of two codewords has this error. The rate bends sharply there."""
         service = xp.freeze(self.service)
         return [log_expm1((xp.maximum(service.setting, 0) ** 2 + 1) / (2 * service.length)) + LN2]
 
     def terrain(self, x: Reception) -> Terrain:
-        """A large backoff is dear to integrate. Under a smooth law, an eps far below Ψ² gains nothing."""
-        terrain, most = super().terrain(x), 4 * xp.arcsinh((4 + xp.sqrt(4 * x.depth)) / 4)
+        """A large backoff is slow to integrate. Under a smooth law, an eps far below Ψ² gains nothing."""
+        terrain = super().terrain(x)
+        most = 4 * xp.arcsinh((4 + xp.sqrt(4 * x.depth)) / 4)
         return terrain._replace(high=xp.where(x.width > 0, xp.minimum(terrain.high, most), terrain.high))
 
 
 class _RoughAtError(Hints):
-    """For any code: only the settings are spaced as for the normal approximation, and reach further."""
+    """Any code at a fixed error. Its eps is sought as for the normal approximation, over a wider range."""
 
     def setting_at(self, t: Array) -> Array:
         return AtError(self.service).setting_at(t)
@@ -56,6 +59,8 @@ class _RoughAtError(Hints):
 
 
 class _RoughAtRate(Hints):
+    """Any code at a fixed rate. Its rate is sought as for the normal approximation, over a wider range."""
+
     def setting_at(self, t: Array) -> Array:
         return AtRate(self.service).setting_at(t)
 
@@ -70,4 +75,5 @@ KNOWN: dict[tuple[type, type], type[Hints]] = {
     **{(FixedRate, code): AtRate for code in (Converse, Achievable)},
     **{(Adaptive, code): AtBest for code in (Converse, Achievable)},
 }
+# By the scheme alone, for a code of which nothing is known.
 ANY_CODE: dict[type, type[Hints]] = {VariableRate: _RoughAtError, FixedRate: _RoughAtRate}

@@ -1,11 +1,10 @@
-"""The hints of the normal approximation, moved up by a gap."""
+"""The hints of the normal approximation, moved up the axis of x = ln g by its gap."""
 
 from dataclasses import replace
 
 from jax import Array
 
 from fbljax.engine.hints.base import Hints, Lattice, Reception
-from fbljax.model.codes.normal import Normal
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import xp
 from fbljax.numerics.maxima import Terrain
@@ -13,14 +12,16 @@ from fbljax.numerics.roots import Search
 
 
 class Shifted(Hints):
+    """The hints of the class `known` for the code without its gap, each moved by `gap` nepers."""
+
     smooth = True
 
-    def __init__(self, service: Service, known: type[Hints]) -> None:
+    def __init__(self, service: Service, known: type[Hints], gap: Array) -> None:
         super().__init__(service)
-        assert isinstance(service.code, Normal) and service.code.log_gap is not None
-        self.gap = service.code.log_gap
+        self.gap = gap
         self.plain = known(replace(service, code=service.code.with_parameters({})))
-        self.lattice_size, self.shared_nodes = known.lattice_size, known.shared_nodes
+        self.lattice_size = known.lattice_size
+        self.shared_nodes = known.shared_nodes
 
     @property
     def break_count(self) -> int:
@@ -51,23 +52,24 @@ class Shifted(Hints):
         return [x + self.gap for x in self.plain.breaks()]
 
     def focus(self) -> Array | None:
-        return None if (x := self.plain.focus()) is None else x + self.gap
+        x = self.plain.focus()
+        return None if x is None else x + self.gap
 
     def panel_edges(self, law_slope: Array, a: Array) -> list[Array]:
         return [x + self.gap for x in self.plain.panel_edges(law_slope, a)]
 
     def tangent_search(self) -> Search:
-        start, step, low, high = self.plain.tangent_search()
-        return Search(start + self.gap, step, low + self.gap, high)
+        search = self.plain.tangent_search()
+        return search._replace(start=search.start + self.gap, low=search.low + self.gap)
 
     def setting_at(self, t: Array) -> Array:
         return self.plain.setting_at(t)
 
-    def _seen(self, x: Reception) -> Reception:
+    def _less_gap(self, x: Reception) -> Reception:
         return x._replace(mean=x.mean - self.gap, top=x.top - self.gap)
 
     def terrain(self, x: Reception) -> Terrain:
-        return self.plain.terrain(self._seen(x))
+        return self.plain.terrain(self._less_gap(x))
 
     def lattice(self, x: Reception, clipped: bool, errors_only: bool) -> Lattice:
-        return self.plain.lattice(self._seen(x), clipped, errors_only)
+        return self.plain.lattice(self._less_gap(x), clipped, errors_only)

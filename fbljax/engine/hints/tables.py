@@ -1,4 +1,4 @@
-"""Hints for a table of codes. ψ has small kinks at every knot, so it is resolved and not fitted."""
+"""Hints for a table of codes. ψ has a small kink at every knot, so it needs many short panels."""
 
 import numpy as np
 from jax import Array
@@ -14,15 +14,18 @@ _LOST = -5.0  # a backoff below which nothing is decoded
 
 
 class _Table(Hints):
-    landmarked, shared_nodes = True, 1000
+    """The adaptive choice among the codes, and what the other schemes share with it."""
+
+    landmarked = True
+    shared_nodes = 1000
 
     @property
     def table(self) -> CodeTable:
         assert isinstance(self.service.code, CodeTable)
         return self.service.code
 
-    def _at(self, backoffs: np.ndarray) -> Array:
-        """By code and by backoff, the x."""
+    def _log_snrs_at(self, backoffs: np.ndarray) -> Array:
+        """The x = ln g at which each code has each backoff, along two new first axes in that order."""
         service = self.service
         rank = len(shape_of(service.length, service.setting, service.theta))
         return self.table.thresholds(service.length, along(backoffs, rank))
@@ -31,19 +34,19 @@ class _Table(Hints):
         return xp.zeros_like(self.service.a)
 
     def flat_below(self) -> Array:
-        return xp.maximum(self._at(np.array([_LOST])).min((0, 1)), -14)
+        return xp.maximum(self._log_snrs_at(np.array([_LOST])).min((0, 1)), -14)
 
     def step(self) -> Array:
-        x = self._at(np.array([0.0, 2]))
+        x = self._log_snrs_at(np.array([0.0, 2]))
         return xp.clip((x[:, 1] - x[:, 0]).min() / 3, 0.002, 0.02)
 
     def rough_edges(self) -> Array:
         count = int(np.clip(200 // self.table.rates.size, 7, 40))
-        return flat(self._at(3 * np.sinh(np.linspace(-1.2, 1.7, count))))
+        return flat(self._log_snrs_at(3 * np.sinh(np.linspace(-1.2, 1.7, count))))
 
 
 class _AtError(_Table):
-    """ψ jumps where each code comes in."""
+    """The highest rate within a fixed error. ψ jumps at the SNR from which each code is used."""
 
     shared_nodes = 1400
 
@@ -52,6 +55,7 @@ class _AtError(_Table):
         return 2 * self.table.rates.size
 
     def _thresholds(self, more: float = 0.0) -> Array:
+        """For each code, the x at which its backoff is the setting plus `more`."""
         return self.table.thresholds(self.service.length, self.service.setting + more)
 
     def step(self) -> Array:
@@ -81,6 +85,8 @@ class _AtError(_Table):
 
 
 class _AtRate(_Table):
+    """One code at every SNR. The best is sought by its place in the list."""
+
     @property
     def choices(self) -> int:
         return self.table.rates.size
@@ -90,9 +96,8 @@ class _AtRate(_Table):
 
     def rough_edges(self) -> Array:
         service = self.service
-        backoffs = along(
-            4 * np.sinh(np.linspace(-1.2, 2, 48)), len(shape_of(service.length, service.setting))
-        )
+        rank = len(shape_of(service.length, service.setting))
+        backoffs = along(4 * np.sinh(np.linspace(-1.2, 2, 48)), rank)
         return self.table.thresholds(service.length, backoffs, self.table.code_for(service.setting))
 
 

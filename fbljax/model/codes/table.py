@@ -20,30 +20,36 @@ from fbljax.numerics.arrays import along, shape_of, xp
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.tables import interpolate
 
-_MOST_CODES, _MOST_KNOTS = 256, 512
+_MOST_CODES = 256
+_MOST_KNOTS = 512
 _SAME_RATE = 5e-4  # a rate that was typed to four digits names a listed one
 
 
 class _Knots(NamedTuple):
-    """Of all curves, one after the other along the first axis."""
+    """The knots of all the curves, one curve after the other along the first axis, at x = ln g."""
 
     x: Array
     backoff: Array
-    each: int
+    per_curve: int
 
 
 def _numbers(name: str, values: Any, low: float, high: float, wanted: str) -> np.ndarray:
+    """A column as floats from `low` to `high`, or a ValueError. Only an error rate may be missing."""
     try:
         array = np.asarray(values).astype(float, casting="same_kind")
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be real numbers") from None
-    if (wrong := (array < low) | (array > high) | (np.isnan(array) & (name != "error"))).any():
+    wrong = (array < low) | (array > high) | (np.isnan(array) & (name != "error"))
+    if wrong.any():
         raise ValueError(f"{name} = {array[wrong][0]:g} is out of range: it must be {wanted}")
     return array
 
 
 def _columns(error: np.ndarray, snr_db: np.ndarray, **others: np.ndarray) -> dict[str, np.ndarray]:
-    """Flat, and without missing errors. Beside a matrix, a vector other than the SNR has one value a row."""
+    """The table's columns, flat and without the rows whose error is missing.
+
+    If `error` is a matrix, a vector other than the SNR has one value for each of its rows.
+    """
     given = {name: x[:, None] if error.ndim == 2 and x.ndim == 1 else x for name, x in others.items()}
     given |= {"error": error, "snr_db": snr_db}
     try:
@@ -51,18 +57,23 @@ def _columns(error: np.ndarray, snr_db: np.ndarray, **others: np.ndarray) -> dic
     except ValueError:
         shapes = ", ".join(f"{name} {x.shape}" for name, x in given.items() if x.shape)
         raise ValueError(f"the columns of the table differ in length: {shapes}") from None
-    if not (known := ~np.isnan(arrays[-2])).any():
+    known = ~np.isnan(arrays[-2])
+    if not known.any():
         raise ValueError("error has no values")
     return {name: x[known] for name, x in zip(given, arrays, strict=True)}
 
 
 def _curve(rate: float, rows: dict[str, np.ndarray], least: float) -> Curve | None:
-    x, error, name = rows["snr_db"] * NEPERS_PER_DB, rows["error"], f"the code of rate {rate:.6g}"
+    """The checked curve of the rows of one rate, or None if that code never decodes."""
+    x = rows["snr_db"] * NEPERS_PER_DB
+    error = rows["error"]
+    name = f"the code of rate {rate:.6g}"
     if np.ptp(rows["m"]) > 1e-6 * rows["m"][0]:
         raise ValueError(
             f"{name} is measured at several lengths, m = {rows['m'].min():g} to {rows['m'].max():g}: keep one"
         )
-    if (count := np.unique(x).size) < 2 or count > _MOST_KNOTS:
+    count = np.unique(x).size
+    if count < 2 or count > _MOST_KNOTS:
         raise ValueError(f"{name} has {count} SNR{'s' * (count > 1)}: a curve needs from 2 to {_MOST_KNOTS}")
     if error.min() == 1:
         warnings.warn(f"{name} never decodes at the SNRs measured, so it is left out", stacklevel=4)
@@ -70,8 +81,9 @@ def _curve(rate: float, rows: dict[str, np.ndarray], least: float) -> Curve | No
     if error[x.argmax()] > error[x.argmin()] or 0 < error.min() == error.max():
         raise ValueError(f"the error of {name} does not fall as the SNR rises: are those its error rates?")
     curve = fit_curve(rate, rows["m"][0], x, error, rows.get("trials"), least)
-    bits = rows["m"] * (rate - np.log2(1 + np.exp(x)))
-    if (beyond := (bits > 4 + np.sqrt(rows["m"])) & (error < 0.05)).any():
+    bits_over_capacity = rows["m"] * (rate - np.log2(1 + np.exp(x)))
+    beyond = (bits_over_capacity > 4 + np.sqrt(rows["m"])) & (error < 0.05)
+    if beyond.any():
         warnings.warn(
             f"{name} decodes at {x[beyond].min() / NEPERS_PER_DB:.3g} dB, where the capacity is only "
             f"{np.logaddexp(0, x[beyond].min()) / LN2:.3g}: check that the SNR is Es/N0 of a complex symbol, "
@@ -122,7 +134,8 @@ class CodeTable(Code):
     def __init__(
         self, *, snr_db: Any, error: Any, m: Any, k: Any = None, rate: Any = None, trials: Any = None
     ) -> None:
-        name, most = one_of(k=k, rate=rate), np.finfo(float).max
+        name = one_of(k=k, rate=rate)
+        most = np.finfo(float).max
         optional = {name: rate if k is None else k} | ({} if trials is None else {"trials": trials})
         rows = _columns(
             _numbers("error", error, 0, 1, "a share from 0 to 1"),
@@ -131,12 +144,16 @@ class CodeTable(Code):
             **{key: _numbers(key, x, 1e-12, most, "finite and above zero") for key, x in optional.items()},
         )
         rates = rows["rate"] if k is None else rows["k"] / rows["m"]
-        if (distinct := np.unique(rates)).size > _MOST_CODES:
+        distinct = np.unique(rates)
+        if distinct.size > _MOST_CODES:
             raise ValueError(f"the table has {distinct.size:,} rates, and at most {_MOST_CODES} are allowed")
-        least, found = rows["error"][rows["error"] > 0].min(initial=1), []
+        least = rows["error"][rows["error"] > 0].min(initial=1)
+        curves = []
         for one in distinct:
-            found.append(_curve(float(one), {key: x[rates == one] for key, x in rows.items()}, least))
-        if not (curves := [curve for curve in found if curve]):
+            curve = _curve(float(one), {key: x[rates == one] for key, x in rows.items()}, least)
+            if curve:
+                curves.append(curve)
+        if not curves:
             raise ValueError("no code of the table ever decodes")
         self._keep(curves)
 
@@ -149,15 +166,17 @@ class CodeTable(Code):
         return table
 
     def _keep(self, curves: list[Curve]) -> None:
-        """Short curves go on along their last stretch, so that all have as many knots."""
+        """Store the curves as arrays. A short one gets more knots along its last stretch, to fill its row."""
         count = max(curve.x.size for curve in curves)
 
         def padded(y: np.ndarray) -> np.ndarray:
             return np.r_[y[:-2], np.linspace(y[-2], y[-1], count - y.size + 2)]
 
-        rates, lengths, x, backoffs, measured = zip(*curves, strict=True)
-        self.rates, self.lengths, self.measured = map(np.array, (rates, lengths, measured))
-        self._x, self._backoffs = (np.array([*map(padded, part)]) for part in (x, backoffs))
+        self.rates = np.array([curve.rate for curve in curves])
+        self.lengths = np.array([curve.length for curve in curves])
+        self.measured = np.array([curve.measured for curve in curves])
+        self._x = np.array([padded(curve.x) for curve in curves])
+        self._backoffs = np.array([padded(curve.backoff) for curve in curves])
         parts = (self.rates, self.lengths, self._x, self._backoffs)
         # Rounded, so that a store's identity does not rest on a library's last digit.
         self.digest = hashlib.sha256(b"".join(x.astype("<f4").tobytes() for x in parts)).hexdigest()[:16]
@@ -187,7 +206,7 @@ class CodeTable(Code):
         return self.with_attributes(is_strict=True)
 
     def _knots(self, length: Array) -> _Knots:
-        """At another length, each knot keeps its gap to the normal approximation."""
+        """The knots for this length. At another than its own, each keeps its gap to the approximation."""
         x, backoff, rates, own = (
             xp.array(y).reshape(len(y), -1, *[1] * np.ndim(length))
             for y in (self._x, self._backoffs, self.rates, self.lengths)
@@ -195,30 +214,32 @@ class CodeTable(Code):
         if not xp.known(length == own):
             x = x + (log_snr_for(rates, length, backoff) - log_snr_for(rates, own, backoff))
             x = xp.maximum.accumulate(x, 1) + 1e-9 * backoff
-        x, backoff = (y.reshape(-1, *y.shape[2:]) for y in (x, backoff))
-        return _Knots(x, backoff, self._x.shape[1])
+        return _Knots(x.reshape(-1, *x.shape[2:]), backoff.reshape(-1, *backoff.shape[2:]), self._x.shape[1])
 
-    def _all(self, *arrays: Array) -> Array:
+    def _places(self, *arrays: Array) -> Array:
+        """The place of every code in the list, along a new axis in front of these arrays."""
         return along(np.arange(self.rates.size), len(shape_of(*arrays)))
 
-    def _backoff_of(self, code: Array, knots: _Knots, snr: Snr) -> Array:
+    def _on_curve(self, code: Array, snr: Snr, length: Array) -> Array:
+        """The backoff that the curve at this place in the list gives."""
+        knots = self._knots(length)
         x = xp.log(snr.g + 1e-300)
-        backoff = xp.clip(
-            interpolate(x, knots.x, knots.backoff, code * knots.each, knots.each), -SUREST, SUREST
-        )
+        backoff = interpolate(x, knots.x, knots.backoff, code * knots.per_curve, knots.per_curve)
+        backoff = xp.clip(backoff, -SUREST, SUREST)
         if not self.is_strict:
             return backoff
         least, most = (xp.array(y)[code] for y in np.clip(self.measured, -SUREST, SUREST).T)
         return xp.where(backoff < least - 1e-9, -SUREST, xp.minimum(backoff, most))
 
     def thresholds(self, length: Array, backoff: Array, code: Array | None = None) -> Array:
-        """The ln g at which a code has this backoff; or every code, along a new first axis."""
-        knots, code = self._knots(length), self._all(length, backoff) if code is None else code
-        x = interpolate(backoff, knots.backoff, knots.x, code * knots.each, knots.each)
+        """The ln g at which the code at this place has this backoff; or each code, along a new first axis."""
+        knots = self._knots(length)
+        code = self._places(length, backoff) if code is None else code
+        x = interpolate(backoff, knots.backoff, knots.x, code * knots.per_curve, knots.per_curve)
         return xp.where(backoff > xp.array(self.measured[:, 1])[code] + 1e-9, 200, x) if self.is_strict else x
 
     def code_for(self, rate: Array) -> Array:
-        """The place of the nearest listed rate."""
+        """The place in the list of the code whose rate is nearest."""
         return xp.abs(along(self.rates, np.ndim(rate)) - rate).argmin(0)
 
     def offered(self, rate: Array) -> Array:
@@ -226,16 +247,16 @@ class CodeTable(Code):
         return xp.where(xp.abs(rate - listed) <= _SAME_RATE * listed, listed, xp.nan)
 
     def backoff(self, snr: Snr, length: Array, rate: Array) -> Array:
-        return self._backoff_of(self.code_for(rate), self._knots(length), snr)
+        return self._on_curve(self.code_for(rate), snr, length)
 
     def _listed_backoff(self, code: Array, snr: Snr, length: Array) -> Array:
-        """The backoff of the code at this place in the list."""
+        """`backoff` of the code at this place in the list, which a subclass may have changed."""
         if type(self).backoff is CodeTable.backoff:
-            return self._backoff_of(code, self._knots(length), snr)
+            return self._on_curve(code, snr, length)
         return self.backoff(snr, length, xp.array(self.rates)[code])
 
     def at_error(self, snr: Snr, length: Array, backoff: Array) -> tuple[Array, Array]:
-        codes = self._all(snr.g, length, backoff)
+        codes = self._places(snr.g, length, backoff)
         if type(self).backoff is CodeTable.backoff:
             is_good_enough = xp.log(snr.g + 1e-300) >= self.thresholds(length, backoff, codes)
         else:
@@ -247,7 +268,8 @@ class CodeTable(Code):
         return xp.where(sends, xp.array(self.rates)[code], 0), xp.where(sends, own, CERTAIN)
 
     def best(self, snr: Snr, length: Array, decay: Array) -> tuple[Array, Array]:
-        codes, rates = self._all(snr.g, length, decay), xp.array(self.rates)
+        codes = self._places(snr.g, length, decay)
+        rates = xp.array(self.rates)
         backoffs = self._listed_backoff(codes, snr, length)
         code = xp.freeze(merit(rates[codes], backoffs, decay)).argmax(0)
         return rates[code], xp.pick(backoffs, code[None])[0]

@@ -17,14 +17,20 @@ from fbljax.numerics.quadrature import NOTHING, Scaled
 from fbljax.numerics.trees import is_traced, pytree, static
 
 _STEP = 1 / 256
-_SURVEY = np.arange(-150, 42, _STEP)  # of u = ln z
-_DEPTHS = np.linspace(0, 28, 57) ** 2
-_TOLERANCE = 1e-4
+_SURVEY = np.arange(-150, 42, _STEP)  # the u = ln z at which the density is looked at
+_DEPTHS = np.linspace(0, 28, 57) ** 2  # nepers below its peak
+_TOLERANCE = 1e-4  # of its mass and its mean
 
 
 @pytree
 class _Survey:
-    """The density, and its outline at each of `_DEPTHS`."""
+    """The user's density, and what a scan of it found.
+
+    Attributes:
+        log_mass: ln of its integral, by which it is normalised.
+        lows, highs, sharpness: those of its `Outline`, at each of `_DEPTHS`.
+        analytic: whether its spectrum falls fast enough for the trapezoid rule.
+    """
 
     log_pdf: UserFunction
     log_mass: Any
@@ -36,12 +42,15 @@ class _Survey:
 
 
 def _log_density(log_pdf: UserFunction, u: Array) -> Array:
+    """ln of the density of u = ln z, with `NOTHING` where that is not finite."""
     value = log_pdf(jnp.exp(u)) + u
     return jnp.where(jnp.isfinite(value), value, NOTHING)
 
 
 @jax.jit
 def _moments(log_pdf: UserFunction, edges: Array) -> Array:
+    """The density's integral and its mean gain, between these edges in u."""
+
     def f(u: Array) -> Scaled:
         return Scaled(_log_density(log_pdf, u) + jnp.arange(2.0) * u, 1.0)
 
@@ -49,13 +58,16 @@ def _moments(log_pdf: UserFunction, edges: Array) -> Array:
 
 
 def _survey(log_pdf: UserFunction) -> _Survey:
+    """Scan the density, and refuse it unless its integral and its mean are one."""
     with jax.enable_x64(), jax.numpy_rank_promotion("allow"):
         heights = np.asarray(jax.jit(_log_density)(log_pdf, _SURVEY))
         if heights.max() <= NOTHING:
             raise ValueError("log_pdf is not finite at any gain: it must be the logarithm of a density")
         inside = heights > heights.max() - 1 - _DEPTHS[:, None]
-        first, last = inside.argmax(1), _SURVEY.size - 1 - inside[:, ::-1].argmax(1)
-        lows, highs = _SURVEY[first] - 2 * _STEP, _SURVEY[last] + 2 * _STEP
+        first = inside.argmax(1)
+        last = _SURVEY.size - 1 - inside[:, ::-1].argmax(1)
+        lows = _SURVEY[first] - 2 * _STEP
+        highs = _SURVEY[last] + 2 * _STEP
         mass, mean = np.asarray(_moments(log_pdf, np.linspace(lows[12], highs[16], 400)))
     if not abs(mass - 1) < _TOLERANCE:
         raise ValueError(f"log_pdf must integrate to one over the gains z > 0: it integrates to {mass:.6g}")

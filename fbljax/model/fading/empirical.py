@@ -1,6 +1,6 @@
 """A fading law made of measured gains."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +14,18 @@ from fbljax.numerics.smoothing import Smoothed, smooth
 from fbljax.numerics.trees import is_traced
 
 
+class _Trace(NamedTuple):
+    """What the means over a trace need. Its fields are what the law's methods of these names return."""
+
+    atoms: Atoms
+    smoothed: Smoothed | None = None
+    handful: Any = 0.0
+    graded: Graded | None = None
+    chain: States | None = None
+
+
 def _positions(gains: Any, given: Any) -> np.ndarray | None:
-    """Those of the gains that are not masked; None if each follows the last."""
+    """The places in time of the gains that are not masked, or None if the trace has no gaps."""
     if given is None and not np.ma.is_masked(gains):
         return None
     positions = np.arange(np.size(gains)) if given is None else np.asarray(given)
@@ -67,55 +77,52 @@ class Empirical(Discrete):
             z = flat_gains(jnp.asarray(gains, float))
             z = jnp.where((z >= 0).all() & (z > 0).any(), z, jnp.nan)
             log_gains = jnp.where(z == 0, -jnp.inf, jnp.log(jnp.where(z == 0, 1, z) / z.mean()))
-            self.data = (Atoms(log_gains, jnp.full_like(z, -np.log(z.size))), None, 0.0, None)
+            self.data = _Trace(Atoms(log_gains, jnp.full_like(z, -np.log(z.size))))
             return
         self.gains = unit_mean(gains)
         self.gains.flags.writeable = False
         values, counts = np.unique(self.gains, return_counts=True)
-        handful = min(5, self.gains.size // 4)
+        handful = min(5, self.gains.size // 4) / self.gains.size
         with np.errstate(divide="ignore"):
             points, weights = condense(np.log(values), counts / self.gains.size)
             # Padding to a power of two lets traces of about the same length share a compilation.
             padding = (0, max(1 << (points.size - 1).bit_length(), 16) - points.size)
             atoms = Atoms(np.pad(points, padding, "edge"), np.log(np.pad(weights, padding)))
-        exact = values.size == points.size
-        smoothed = smooth(points, weights, exact) if points.size > 32 else None
-        self.data = (atoms, smoothed, handful / self.gains.size, None if exact else grade(points, weights))
         if memory:
             self.samples_per_block = lag
-            self.data = (
-                atoms,
-                None,
-                self.handful(),
-                None,
-                fit_states(self.gains, np.pad(weights, padding), lag, _positions(gains, positions)),
-            )
+            chain = fit_states(self.gains, np.pad(weights, padding), lag, _positions(gains, positions))
+            self.data = _Trace(atoms, handful=handful, chain=chain)
+            return
+        exact = values.size == points.size
+        smoothed = smooth(points, weights, exact) if points.size > 32 else None
+        self.data = _Trace(atoms, smoothed, handful, None if exact else grade(points, weights))
 
     def __getstate__(self) -> dict[str, Any]:
-        """The graded rules are large, and quick to make again."""
-        return vars(self) | {"data": (*self.data[:3], self.graded() is not None, *self.data[4:])}
+        """A pickle only notes whether there are graded rules, which are large and quick to make again."""
+        return vars(self) | {"data": self.data._replace(graded=self.data.graded is not None)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        (points, log_weights), _, _, is_graded, *states = state["data"]
-        graded = grade(np.asarray(points), np.exp(log_weights)) if is_graded else None
-        vars(self).update(state, data=(*state["data"][:3], graded, *states))
+        trace = _Trace(*state["data"])
+        points, log_weights = trace.atoms
+        graded = grade(np.asarray(points), np.exp(log_weights)) if trace.graded else None
+        vars(self).update(state, data=trace._replace(graded=graded))
 
     def __repr__(self) -> str:
         parts = [f"{self.gains.size} gains"] if "gains" in vars(self) else []
-        return f"{type(self).__name__}({', '.join(parts + ['memory=True'] * bool(Empirical.chain(self)))})"
+        return f"{type(self).__name__}({', '.join(parts + ['memory=True'] * bool(self.data.chain))})"
 
     def chain(self) -> States | None:
-        return self.data[4] if len(self.data) > 4 else None
+        return self.data.chain
 
     def atoms(self) -> Atoms:
-        return self.data[0]
+        return self.data.atoms
 
     def smoothed(self) -> Smoothed | None:
-        return self.data[1]
+        return self.data.smoothed
 
     def handful(self) -> Any:
         """The probability of the few deepest fades: five samples, or a quarter of a very short trace."""
-        return self.data[2]
+        return self.data.handful
 
     def graded(self) -> Graded | None:
-        return self.data[3]
+        return self.data.graded

@@ -24,9 +24,12 @@ class NoFading(Discrete):
 
 
 class _Gamma(Continuous):
+    """A gamma law of the gain, whose shape is the diversity order."""
+
     smooth = True
 
     def _order(self, like: Array) -> Array:
+        """The diversity order, shape·branches, in the floating type of `like`."""
         return xp.asarray(self.parameters.get("shape", 1) * self.branches, like.dtype)
 
     def log_density_at(self, u: Array, z: Array) -> Array:
@@ -36,9 +39,14 @@ class _Gamma(Continuous):
         return n * (u - self.log_mean() + (1 - z * (1 / self.branches))) + xp.once(log_gamma_constant(n))
 
     def outline(self, depth: Array) -> Outline:
-        n, centre = self._order(depth), xp.asarray(self.log_mean(), depth.dtype)
-        linear, root = depth / n, xp.sqrt(2 * depth / n)
-        return Outline(centre - linear - xp.minimum(root, 1), centre + xp.log1p(linear + root), centre, n, n)
+        order = self._order(depth)
+        peak = xp.asarray(self.log_mean(), depth.dtype)
+        # How far the depth lies from the peak along the exponential tail, and along the Gaussian core.
+        along_tail = depth / order
+        along_core = xp.sqrt(2 * depth / order)
+        low = peak - along_tail - xp.minimum(along_core, 1)
+        high = peak + xp.log1p(along_tail + along_core)
+        return Outline(low, high, knee=peak, tail_slope=order, sharpness=order)
 
     def is_exponential(self) -> bool:
         return self.parameters.keys() <= {"correlation"}
@@ -90,21 +98,26 @@ class Rician(Continuous):
         super().__init__(**{name: given[name]}, branches=branches)
 
     def _factor_and_order(self, like: Array) -> tuple[Array, Array]:
+        """The linear K-factor and the number of branches, in the floating type of `like`."""
         k = self.k if "k" in self.parameters else xp.exp(self.k_db * NEPERS_PER_DB)
         return xp.asarray(k, like.dtype), xp.asarray(self.branches, like.dtype)
 
     def log_density_at(self, u: Array, z: Array) -> Array:
         # y = (1+k)·z is a Poisson mixture of gamma laws. Written with 0F1, it is smooth through k = 0.
         k, n = self._factor_and_order(u)
-        y, constant = z * (1 + k), xp.once(n * (xp.log1p(k) - xp.log(n) + 1 - k) + log_gamma_constant(n))
+        y = z * (1 + k)
+        constant = xp.once(n * (xp.log1p(k) - xp.log(n) + 1 - k) + log_gamma_constant(n))
         return n * u - y + constant + log_hyp0f1(n, n * k * y)
 
     def outline(self, depth: Array) -> Outline:
         k, n = self._factor_and_order(depth)
-        mean, spread = n * (1 + k), xp.sqrt(2 * depth * n * (1 + 2 * k))
+        # The bounds are on y = (1+k)·z, a non-central gamma variate.
+        mean = n * (1 + k)
+        spread = xp.sqrt(2 * depth * n * (1 + 2 * k))
         bulk = xp.maximum(mean - spread, xp.maximum(xp.sqrt(n * k) - xp.sqrt(depth), 0) ** 2)
-        low, high = xp.maximum(xp.log(bulk), xp.log(n) - 1 - depth / n), xp.log(mean + spread + depth)
-        return Outline(low - xp.log1p(k), high - xp.log1p(k), xp.log(n) - xp.log1p(k), n, n * (1 + k / 2))
+        low = xp.maximum(xp.log(bulk), xp.log(n) - 1 - depth / n) - xp.log1p(k)
+        high = xp.log(mean + spread + depth) - xp.log1p(k)
+        return Outline(low, high, knee=xp.log(n) - xp.log1p(k), tail_slope=n, sharpness=n * (1 + k / 2))
 
 
 class LogNormal(Continuous):
@@ -128,6 +141,9 @@ class LogNormal(Continuous):
         return -((u / sigma + sigma / 2) ** 2) / 2 - xp.once(xp.log(sigma)) - LOG_SQRT_2PI
 
     def outline(self, depth: Array) -> Outline:
-        sigma, deviations = self.sigma_db * NEPERS_PER_DB, xp.sqrt(2 * depth)
-        low, high = (sigma * (side * deviations - sigma / 2) for side in (-1, 1))
-        return Outline(low, high, low + sigma, xp.ones_like(low), (1 / sigma + deviations) / sigma)
+        sigma = self.sigma_db * NEPERS_PER_DB
+        deviations = xp.sqrt(2 * depth)
+        low = sigma * (-deviations - sigma / 2)
+        high = sigma * (deviations - sigma / 2)
+        sharpness = (1 / sigma + deviations) / sigma
+        return Outline(low, high, knee=low + sigma, tail_slope=xp.ones_like(low), sharpness=sharpness)

@@ -29,7 +29,14 @@ _outline = jax.jit(lambda law, depth: law.outline(depth))
 
 @dataclass(frozen=True)
 class Table:
-    """A law close to `law`: uniform within each cell, or on the same atoms if the cells have no width."""
+    """A law of u that is easy to draw from, and close to `law` or to a tilted form of it.
+
+    It is uniform within each cell. For a discrete law the cells are its atoms, and have no width.
+
+    Attributes:
+        starts, widths: those of the cells.
+        shares: the probability of each cell.
+    """
 
     law: Fading
     starts: np.ndarray
@@ -38,17 +45,20 @@ class Table:
 
     @property
     def centres(self) -> np.ndarray:
+        """The u in the middle of each cell."""
         return self.starts + self.widths / 2
 
     def _cells(self, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+        """`CHUNK` random cells, and a random u in each."""
         cells = rng.choice(self.shares.size, CHUNK, p=self.shares)
         return cells, self.starts[cells] + self.widths[cells] * rng.random(CHUNK)
 
     def draw(self, rng: Generator) -> np.ndarray:
+        """`CHUNK` independent values of u."""
         return self._cells(rng)[1]
 
     def draw_weighted(self, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Gains, and ln of their exact likelihood ratio of `law` to this table."""
+        """`CHUNK` values of u, and ln of the exact likelihood ratio of `law` to this table at each."""
         cells, u = self._cells(rng)
         if isinstance(self.law, Discrete):
             return u, np.asarray(self.law.atoms().log_weights)[cells] - np.log(self.shares[cells])
@@ -57,20 +67,21 @@ class Table:
 
 @dataclass(frozen=True)
 class Rows:
-    """Laws over the columns of a matrix, one to a row."""
+    """Discrete laws over the columns of a matrix, one law to a row."""
 
     chances: np.ndarray
-    sums: np.ndarray  # running, over all the rows
+    sums: np.ndarray  # the cumulative sums of `chances`, running on through all the rows
 
     @classmethod
     def of(cls, logs: np.ndarray) -> "Rows":
-        """From the logarithms of any weights."""
+        """From the logarithms of weights, which need not be normalised."""
         chances = np.exp(np.maximum(logs - logs.max(1, keepdims=True), -600))
         chances /= chances.sum(1, keepdims=True)
         sums = np.cumsum(chances, 1)
         return cls(chances, (sums / sums[:, -1:] + np.arange(len(logs))[:, None]).ravel())
 
     def draw(self, rows: np.ndarray, rng: Generator) -> np.ndarray:
+        """A random column from the law of each of these rows."""
         places = rows + np.clip(rng.random(rows.size), 1e-12, 1 - 1e-12)
         return np.searchsorted(self.sums, places) - rows * self.chances.shape[1]
 
@@ -80,7 +91,7 @@ def _shares(log_masses: np.ndarray) -> np.ndarray:
 
 
 def tabulate(law: Fading, log_tilt: LogFunction = np.zeros_like) -> Table:
-    """The law weighted by exp(`log_tilt(u)`)."""
+    """A table of the law, weighted by exp(`log_tilt(u)`) and normalised again."""
     if isinstance(law, Discrete):
         u, log_weights = map(np.asarray, law.atoms())
         return Table(law, u, np.zeros_like(u), _shares(log_weights + log_tilt(u)))
@@ -88,7 +99,8 @@ def tabulate(law: Fading, log_tilt: LogFunction = np.zeros_like) -> Table:
     outline = _outline(law, np.float64(_DEPTH))
     edges = np.linspace(float(outline.low), float(outline.high), CHUNK)
     for last in (False, False, True):
-        heights, widths = np.asarray(_log_density(law, edges)) + log_tilt(edges), np.diff(edges)
+        heights = np.asarray(_log_density(law, edges)) + log_tilt(edges)
+        widths = np.diff(edges)
         heights = np.logaddexp(heights[1:], heights[:-1])
         if not last:  # narrow cells where the mass is, and a quarter of them spread evenly
             need = np.r_[0, np.cumsum(3 * _shares(heights / 3 + np.log(widths)) + widths / widths.sum())]
@@ -103,7 +115,7 @@ def _gamma(law: Fading, rng: Generator) -> np.ndarray:
 
 
 def _rician(law: Fading, rng: Generator) -> np.ndarray:
-    """Two squared Gaussians a branch, whose means make up the line of sight."""
+    """Each branch adds two squared Gaussians, whose means make up the line of sight."""
     k = law.k if "k" in law.parameters else np.exp(law.k_db * NEPERS_PER_DB)
     return rng.noncentral_chisquare(2 * law.branches, 2 * k * law.branches, CHUNK) / (2 * (1 + k))
 
@@ -117,6 +129,7 @@ def _resampled(law: Fading, rng: Generator) -> np.ndarray:
     return rng.choice(law.gains, CHUNK)
 
 
+# By exact type, since a subclass may have another density.
 _DEFINITIONS = {Rayleigh: _gamma, Nakagami: _gamma, Rician: _rician, LogNormal: _lognormal}
 
 
@@ -126,6 +139,7 @@ def has_samples(law: Fading) -> bool:
 
 
 def log_gains(gains: np.ndarray) -> np.ndarray:
+    """u = ln z, which is −inf for a gain of zero."""
     with np.errstate(divide="ignore"):
         return np.log(gains)
 
