@@ -1,4 +1,6 @@
-"""Traffic: how the bits of a mean `arrival_rate` reach the queue. With Ψ from the service, Chernoff's bound is
+"""Traffic: how the bits of a mean `arrival_rate` reach the queue.
+
+With Ψ from the service, the Chernoff bound on the delay is
 
     violation <= exp(burst)·A^random·Ψ^delay     for any theta with A·Ψ <= 1,
 

@@ -16,7 +16,7 @@ from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, xp
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.maxima import Terrain
-from fbljax.numerics.roots import Search
+from fbljax.numerics.newton import Search
 
 
 class Reception(NamedTuple):
@@ -72,11 +72,6 @@ class Hints:
     @property
     def is_gaussian(self) -> bool:
         """Whether the excess, above any kink, is nearly a Gaussian in sqrt(ln(1 + g)) around `crest`."""
-        return False
-
-    @property
-    def is_separable(self) -> bool:
-        """Whether above any kink ln(excess) is a sum of a few products, of a function of g and a constant."""
         return False
 
     @property

@@ -16,7 +16,6 @@ class _BoundAtError(AtError):
     """A bound at a fixed error. Its rate is positive, and bends where the approximation's has a kink."""
 
     is_gaussian = False
-    is_separable = False
 
     def log_peak(self) -> Array:
         return xp.zeros_like(self.service.a)

@@ -8,7 +8,7 @@ from fbljax.engine.hints.base import Hints, Lattice, Reception
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import xp
 from fbljax.numerics.maxima import Terrain
-from fbljax.numerics.roots import Search
+from fbljax.numerics.newton import Search
 
 
 class Shifted(Hints):

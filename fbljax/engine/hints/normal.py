@@ -11,9 +11,11 @@ from fbljax.model.codes.normal import Normal
 from fbljax.model.schemes import Adaptive, FixedRate, Ideal, VariableRate
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import by_precision, shape_of, xp
+from fbljax.numerics.derivatives import as_root_of
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.maxima import Terrain
-from fbljax.numerics.roots import Search, as_root_of, find_root
+from fbljax.numerics.newton import Search
+from fbljax.numerics.roots import find_root
 from fbljax.numerics.special import log_expm1, log_q
 
 _LOWEST = -80.0  # the x that stands in for "no such point" among the landmarks
@@ -34,10 +36,6 @@ class Smooth(Hints):
     def bonus(self) -> Array:
         """The third-order term, in bits per channel use."""
         return self.code.bonus(self.service.length)
-
-    @property
-    def is_separable(self) -> bool:
-        return self.service.codewords is None and self.service.kind.holds == "error"
 
     def log_peak(self) -> Array:
         return xp.zeros_like(self.service.a)
