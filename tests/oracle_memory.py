@@ -1,5 +1,6 @@
 """Fading with memory by brute force: the transition density itself on dense nodes, and LAPACK."""
 
+import mpmath
 import numpy as np
 import oracle
 from scipy import linalg, special
@@ -68,3 +69,21 @@ def dense(*, snr_db, theta, m, received=None, rough=(), **point):
     u, logs = kernel(rough or [x - log_snr for x in oracle.rough_points(m=m, **point)], **law)
     halves = log_psi(received(np.exp(u)) if received else np.exp(u + log_snr), theta=theta, m=m, **point) / 2
     return -log_root(logs + np.add.outer(halves, halves)) / (theta * m)
+
+
+def finite_chain(gains, transition, *, theta, m, snr_db, eps):
+    """The effective rate in 400 digits. The diagonal of `transition` is whatever the other entries leave."""
+    with mpmath.workdps(400):
+        size = len(gains)
+        chances = mpmath.matrix((transition * (1 - np.eye(size))).tolist())
+        for state in range(size):
+            chances[state, state] = 1 - sum(chances[state, :])
+        balance = chances.T - mpmath.eye(size)
+        balance[0, :] = mpmath.ones(1, size)
+        shares = np.array(mpmath.lu_solve(balance, mpmath.eye(size)[:, 0]).tolist(), float).ravel()
+        rates = oracle.coding_rate(10 ** (snr_db / 10) * gains / (gains @ shares), m, -special.ndtri(eps), 1)
+        if theta == 0:
+            return (1 - eps) * rates @ shares
+        a = mpmath.mpf(theta) * m
+        psi = mpmath.diag([1 + (1 - mpmath.mpf(eps)) * mpmath.expm1(-a * float(rate)) for rate in rates])
+        return float(-mpmath.log(max(value.real for value in mpmath.eig(chances * psi, right=False))) / a)

@@ -112,6 +112,25 @@ def test_a_grid_agrees_with_its_points(law, scheme):
     np.testing.assert_allclose(points.effective_rate, expected, rtol=2e-7, atol=1e-10)
 
 
+@pytest.mark.parametrize(
+    "question",
+    [
+        {"theta": [0, 0.01], "eps": "optimal"},
+        {"theta": [0, 0.01], "rate": "optimal"},
+        {"delay": [10, 100, 1e4, 1e6], "violation": 1e-3},
+        {"delay": [10, 1e6], "violation": 1e-3, "eps": 0.01},
+    ],
+)
+def test_a_grid_under_a_search_agrees_with_its_points(question):
+    link = {"m": 200, "fading": fbl.Rayleigh(correlation=0.5)}
+    axis = next(iter(question))
+    result = "effective_rate" if axis == "theta" else "arrival_rate"
+    grid = fbl.sweep(**link, **question, snr_db=np.arange(0, 21, 2.0))[result]
+    for value in question[axis]:
+        point = fbl.sweep(**link, **question | {axis: value}, snr_db=6)[result]
+        assert grid.sel({axis: value, "snr_db": 6}).item() == pytest.approx(point.item(), rel=1e-6)
+
+
 @pytest.mark.parametrize("law", [fbl.Rayleigh(correlation=0.95), fbl.MarkovFading(GAINS, TRANSITION)])
 def test_optima_against_a_dense_scan(law):
     for name, optimise, settings in (
@@ -150,6 +169,42 @@ def test_a_finite_chain(backend, scheme):
     found = rate_of(**POINT | {"theta": thetas}, **scheme, fading=fbl.MarkovFading(GAINS, TRANSITION))
     expected = [on_states(GAINS, TRANSITION, **POINT | {"theta": theta}, **scheme) for theta in thetas]
     np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+def two_states(p):
+    return np.array([0.0, 1]), np.array([[1 - p, p], [3 * p, 1 - 3 * p]])
+
+
+def two_clusters(p):
+    transition = [[0.7, 0.3, p, 0], [0.4, 0.6, 0, 0], [0, 0, 0, 1], [0, 5 * p, 1, 0]]
+    return np.array([0.1, 0.5, 1, 3]), np.array(transition)
+
+
+@pytest.mark.parametrize("chain", [two_states, two_clusters])
+@pytest.mark.parametrize("p", [1e-12, 1e-17, 1e-100])
+def test_a_nearly_reducible_chain(chain, p):
+    link = {"m": 200, "snr_db": 10, "eps": 0.01}
+    thetas = np.array([0, p / 1000, p / 10, 1e-9, 1e-3, 1])
+    expected = [oracle_memory.finite_chain(*chain(p), theta=theta, **link) for theta in thetas]
+    found = fbl.effective_rate(theta=thetas, **link, fading=fbl.MarkovFading(*chain(p)))
+    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-11)
+
+
+def test_a_nearly_reducible_chain_has_derivatives():
+    def rate(log_p, theta):
+        leaving = 1e-17 * jnp.exp(log_p)
+        law = fbl.MarkovFading([0.2, 1], jnp.array([[1 - leaving, leaving], [3e-17, 1]]))
+        return fbl.effective_rate(theta=theta * 1e-20, m=200, snr_db=10, eps=0.01, fading=law)
+
+    def exact(log_p, theta):
+        transition = np.array([[1, 1e-17 * np.exp(log_p)], [3e-17, 1]])
+        link = {"theta": theta * 1e-20, "m": 200, "snr_db": 10, "eps": 0.01}
+        return oracle_memory.finite_chain(np.array([0.2, 1]), transition, **link)
+
+    value, gradient = jax.jit(jax.value_and_grad(rate, (0, 1)))(0.0, 5.0)
+    assert value == pytest.approx(exact(0, 5), rel=1e-8)
+    expected = [slope(lambda x: exact(x, 5), 0), slope(lambda x: exact(0, x), 5)]
+    np.testing.assert_allclose(gradient, expected, rtol=1e-6)
 
 
 def test_a_periodic_chain_averages_its_states():

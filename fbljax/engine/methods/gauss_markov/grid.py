@@ -123,7 +123,7 @@ def _iterate(ties: Array, psi: Array, start: Array, persistence: Array) -> tuple
 
 
 def table(link: Link) -> Table:
-    service, near_one = link.service, link.ranked(near_one_rows(link.service))
+    service, near_one = link.service, near_one_rows(link.service)
     x, widths, places, served = _lattices(link)
     form, (for_deficit, for_excess) = service.form(near_one, Snr.from_log(x)), service.forms(near_one)
     deficits = xp.where(near_one, form.factor, 0)
