@@ -1,11 +1,12 @@
-"""Continuous laws with memory. Throughout, u = ln z.
+"""Gauss-Markov fading: laws with a density and with memory. Throughout, u = ln z.
 
 Half-way between two blocks lies a hidden state, given which their gains are independent. Its law given a gain
-is smooth, so a lattice of hidden states stands for all of them. The lattice has the integers t as its places,
-and is so spaced that a gain is tied to the same few places at any correlation.
+is smooth, so a lattice of hidden states stands for all of them. The lattice's index t counts its states. They
+are so spaced that a gain leads to the same small number of them at any correlation.
 """
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 from jax import Array
@@ -17,13 +18,16 @@ from fbljax.numerics.special import q_function
 from fbljax.numerics.trees import pytree
 
 STEP = 0.87  # of the lattice, in deviations of a hidden state; the error of a sum is 2·exp(−2π²/STEP²)
-_DEVIATIONS = 7.0
-_LAST_WHOLE, _BEND = 8.0, 1.3  # where the gamma chain's lattice leaves the integers, and over how many places
+_LAST_WHOLE_COUNT = 8.0  # the index at which the gamma chain's lattice leaves the integers
+_BEND = 1.3  # over how many states it does so
 
 
-class Diffusion:
+class Diffusion(ABC):
+    """A reversible chain of gains, described by its hidden states."""
+
     correlation: Any
-    lowest: ClassVar[float] = -math.inf  # place
+    lowest_index: ClassVar[float] = -math.inf
+    power: ClassVar[int] = 1  # `persistence` is this power of the correlation
 
     @property
     def rho(self) -> Array:
@@ -33,40 +37,35 @@ class Diffusion:
     @property
     def persistence(self) -> Array:
         """The second eigenvalue of the chain."""
-        raise NotImplementedError
-
-    @property
-    def spread(self) -> Array:
-        """How many places the stationary law reaches to each side."""
-        return _DEVIATIONS / STEP * xp.sqrt((1 + self.persistence) / (1 - self.persistence))
+        return self.rho**self.power
 
     def gap(self) -> float:
-        """The part of its past that the chain forgets in a block. For one concrete correlation only."""
+        """The spectral gap: the part of its past that the chain forgets in a block. For one correlation."""
         return float(1 - self.persistence)
 
-    def log_share(self, t: Array) -> Array:
-        """ln of the stationary probability of a place."""
-        raise NotImplementedError
+    @abstractmethod
+    def log_stationary(self, t: Array) -> Array:
+        """ln of the long-run probability of the hidden state t."""
 
-    def log_given(self, t: Array, u: Array) -> Array:
-        """ln of the probability of a place, given the gain beside it."""
-        raise NotImplementedError
+    @abstractmethod
+    def log_conditional(self, t: Array, u: Array) -> Array:
+        """ln of the probability of the hidden state t, given the gain before or after it."""
 
-    def place(self, u: Array) -> Array:
-        """About the place that a gain is most tied to."""
-        raise NotImplementedError
+    @abstractmethod
+    def index_of(self, u: Array) -> Array:
+        """About the index of the hidden state from which this gain is likeliest to recur. It is not whole."""
 
+    @abstractmethod
     def gain_at(self, t: Array) -> Array:
-        """The inverse of `place`."""
-        raise NotImplementedError
+        """The inverse of `index_of`."""
 
+    @abstractmethod
     def log_stay(self, u: Array) -> Array:
         """About ln of the chance, per block, of staying near this gain for long."""
-        raise NotImplementedError
 
-    def log_transition(self, u: Any, then: Any) -> Any:
+    @abstractmethod
+    def log_transition(self, u: Array, next_u: Array) -> Array:
         """ln of the density of the next block's u, over its stationary density."""
-        raise NotImplementedError
 
 
 @pytree
@@ -80,61 +79,66 @@ class GammaChain(Diffusion):
     order: Any
     log_mean: Any
 
-    lowest: ClassVar[float] = 0.0
-
-    @property
-    def persistence(self) -> Array:
-        return self.rho * self.rho
+    lowest_index: ClassVar[float] = 0.0
+    power: ClassVar[int] = 2
 
     def _log_scaled(self, u: Any) -> Array:
         """ln(y/(1 − k))."""
         return u + (xp.log(self.order / (1 - self.persistence)) - self.log_mean)
 
     def _count(self, t: Array) -> tuple[Array, Array]:
-        """N and its stride. The first places are whole counts; then the stride grows as sqrt(N/2)."""
-        x = (t - _LAST_WHOLE) / _BEND
-        below, density = q_function(-x), xp.exp(-x * x / 2 - LOG_SQRT_2PI)
-        ramp, scale = x * below + density, STEP * STEP * _BEND / 4
-        return t + scale * _BEND / 2 * (x * ramp + below), 1 + scale * ramp
+        """N, and ln(stride/N!). The first states are whole counts, and then the stride grows as sqrt(N/2)."""
+        x = (t - _LAST_WHOLE_COUNT) / _BEND
+        step = q_function(-x)
+        ramp = x * step + xp.exp(-x * x / 2 - LOG_SQRT_2PI)
+        growth = STEP * STEP * _BEND / 4
+        count = xp.once(t + growth * _BEND / 2 * (x * ramp + step))
+        return count, xp.once(xp.log(1 + growth * ramp) - xp.lgamma(count + 1))
 
-    def log_share(self, t: Array) -> Array:
-        (count, stride), n, k = self._count(t), self.order + 0 * self.rho, self.persistence
-        ways = xp.lgamma(n + count) - xp.lgamma(n) - xp.lgamma(count + 1)
-        return ways + n * xp.log1p(-k) + count * xp.log(k) + xp.log(stride)
+    def log_stationary(self, t: Array) -> Array:
+        count, log_weight = self._count(t)
+        k = self.persistence
+        order = xp.asarray(self.order, count.dtype)
+        log_rising_factorial = xp.lgamma(count + order) - xp.lgamma(order)
+        return log_weight + log_rising_factorial + order * xp.log1p(-k) + count * xp.log(k)
 
-    def log_given(self, t: Array, u: Array) -> Array:
-        (count, stride), log_mean = self._count(t), self._log_scaled(u) + xp.log(self.persistence)
-        terms = count * log_mean - xp.exp(log_mean)
-        return terms + (xp.log(stride) - xp.lgamma(count + 1))
+    def log_conditional(self, t: Array, u: Array) -> Array:
+        count, log_weight = self._count(t)
+        log_mean = self._log_scaled(u) + xp.log(self.persistence)
+        return count * log_mean - xp.exp(log_mean) + log_weight
 
-    def _likeliest(self, scaled: Array) -> Array:
+    def _likeliest_count(self, scaled: Array) -> Array:
         square = self.persistence * scaled * scaled
         return square / (xp.sqrt(square + self.order * self.order / 4) + self.order / 2)
 
-    def place(self, u: Array) -> Array:
-        count, growth = self._likeliest(xp.exp(xp.minimum(self._log_scaled(u), 40))), STEP * STEP / 2
-        beyond = xp.maximum(count - _LAST_WHOLE, 0)
-        return xp.minimum(count, _LAST_WHOLE) + 2 * beyond / (1 + xp.sqrt(1 + growth * beyond))
+    def index_of(self, u: Array) -> Array:
+        count = self._likeliest_count(xp.exp(self._log_scaled(u)))
+        beyond = xp.maximum(count - _LAST_WHOLE_COUNT, 0)
+        return count - beyond + 2 * beyond / (1 + xp.sqrt(1 + STEP * STEP / 2 * beyond))
 
     def gain_at(self, t: Array) -> Array:
-        count = xp.maximum(t + xp.maximum(t - _LAST_WHOLE, 0) ** 2 * (STEP * STEP / 8), 0)
+        count = xp.maximum(t + xp.maximum(t - _LAST_WHOLE_COUNT, 0) ** 2 * (STEP * STEP / 8), 0)
         return xp.log(count * (count + self.order) / self.persistence) / 2 - self._log_scaled(0.0)
 
     def log_stay(self, u: Array) -> Array:
-        log_scaled, n = self._log_scaled(u), self.order
-        count = self._likeliest(scaled := xp.exp(log_scaled))
-        exponent = n * (log_scaled - xp.log(n + count) + 1) + 2 * count - (1 + self.persistence) * scaled
-        return exponent + xp.minimum(n / (2 * scaled), 1)
+        log_scaled = self._log_scaled(u)
+        scaled = xp.exp(log_scaled)
+        count = self._likeliest_count(scaled)
+        exponent = self.order * (log_scaled - xp.log(self.order + count) + 1)
+        exponent = exponent + 2 * count - (1 + self.persistence) * scaled
+        return exponent + self.order / (self.order + 2 * scaled)
 
-    def log_transition(self, u: Array, then: Array) -> Array:
-        k, n = self.persistence, xp.asarray(self.order + 0.0)
-        a, b = xp.exp(self._log_scaled(u)), xp.exp(self._log_scaled(then))
-        w = k * a * b
+    def log_transition(self, u: Array, next_u: Array) -> Array:
+        k = self.persistence
+        n = xp.asarray(self.order + 0.0)
+        scaled = xp.exp(self._log_scaled(u))
+        next_scaled = xp.exp(self._log_scaled(next_u))
+        w = k * scaled * next_scaled
         if xp.known(n >= 1):
             bessel = log_hyp0f1(n, w)
         else:  # a contiguous relation
             bessel = xp.logaddexp(log_hyp0f1(n + 1, w), log_hyp0f1(n + 2, w) + xp.log(w / (n * (n + 1))))
-        return bessel - k * (a + b) - n * xp.log1p(-k)
+        return bessel - k * (scaled + next_scaled) - n * xp.log1p(-k)
 
 
 @pytree
@@ -148,37 +152,36 @@ class GaussianChain(Diffusion):
     sigma: Any
 
     @property
-    def persistence(self) -> Array:
-        return self.rho
-
-    @property
     def _stride(self) -> Array:
         return xp.freeze(STEP * xp.sqrt((1 - self.rho) / (1 + self.rho)))
 
     @property
-    def _places_a_deviation(self) -> Array:
+    def _states_a_deviation(self) -> Array:
         return 2 * xp.sqrt(self.rho) / ((1 + self.rho) * self._stride)
 
     def standard(self, u: Array) -> Array:
+        """The standard Gaussian y."""
         return u / self.sigma + self.sigma / 2
 
-    def log_share(self, t: Array) -> Array:
+    def log_stationary(self, t: Array) -> Array:
         return xp.log(self._stride) - (t * self._stride) ** 2 / 2 - LOG_SQRT_2PI
 
-    def log_given(self, t: Array, u: Array) -> Array:
+    def log_conditional(self, t: Array, u: Array) -> Array:
         deviation = xp.sqrt(1 - self.rho)
         miss = t * (self._stride / deviation) - self.standard(u) * (xp.sqrt(self.rho) / deviation)
         return miss * miss * -0.5 + (xp.log(self._stride / deviation) - LOG_SQRT_2PI)
 
-    def place(self, u: Array) -> Array:
-        return self.standard(u) * self._places_a_deviation
+    def index_of(self, u: Array) -> Array:
+        return self.standard(u) * self._states_a_deviation
 
     def gain_at(self, t: Array) -> Array:
-        return self.sigma * (t / self._places_a_deviation - self.sigma / 2)
+        return self.sigma * (t / self._states_a_deviation - self.sigma / 2)
 
     def log_stay(self, u: Array) -> Array:
         return xp.log(2 / (1 + self.rho)) - self.standard(u) ** 2 * ((1 - self.rho) / (2 + 2 * self.rho))
 
-    def log_transition(self, u: Array, then: Array) -> Array:
-        a, b, rho = self.standard(u), self.standard(then), self.rho
-        return (b * b - (b - rho * a) ** 2 / (1 - rho * rho) - xp.log1p(-rho * rho)) / 2
+    def log_transition(self, u: Array, next_u: Array) -> Array:
+        y = self.standard(u)
+        next_y = self.standard(next_u)
+        variance = 1 - self.rho * self.rho
+        return (next_y * next_y - (next_y - self.rho * y) ** 2 / variance - xp.log(variance)) / 2

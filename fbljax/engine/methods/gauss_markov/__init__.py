@@ -1,5 +1,6 @@
-"""Ψ under fading with memory: the largest eigenvalue of the transition kernel times ψ.
+"""Ψ under Gauss-Markov fading: the largest eigenvalue of the transition kernel times ψ.
 
-With h its right eigenvector, Ψ = E[ψ·h]/E[h]. So the mean deficit is a mean under the law weighted by h,
-which keeps its digits where Ψ is near 1.
+Seen from one hidden state to the next, that operator is the symmetric matrix B = ∫ ψ·A·Aᵀ du. The coupling A
+is the joint density of a gain and a hidden state, over the roots of their two marginal laws. B is smooth
+whatever ψ does, so only the integral needs nodes at the kinks and steps of ψ.
 """

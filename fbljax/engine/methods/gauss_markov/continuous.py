@@ -1,11 +1,12 @@
-"""The effective rate under a correlated law with a density, point by point.
+"""The effective rate under Gauss-Markov fading, point by point.
 
-Seen from hidden state to hidden state, the kernel times ψ is the symmetric matrix B = ∫ ψ·A·Aᵀ du, where A
-ties a gain to each state. B is smooth whatever ψ does, so only the integral needs nodes at its kinks and
-steps. A gain is tied to few states, which makes B a band.
+A survey picks the hidden states and the nodes. Ψ is then the Rayleigh quotient of B at its top eigenvector.
+That is stationary in the vector, so a first derivative flows through one weighted sum alone.
 """
 
-from typing import Any, NamedTuple
+import math
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,182 +15,279 @@ from jax.tree_util import Partial
 
 from fbljax.engine.link import Link
 from fbljax.engine.methods.base import PointMethod
-from fbljax.engine.methods.gauss_markov import reach
-from fbljax.engine.methods.gauss_markov.reach import TIES, chain_of
+from fbljax.engine.methods.gauss_markov import survey
+from fbljax.engine.methods.gauss_markov.lattice import (
+    COUPLED,
+    autocorrelation_time,
+    chain_of,
+    law_ends,
+    usual_state_count,
+)
 from fbljax.engine.methods.pieces import is_smooth, piece_edges
 from fbljax.model.codes.base import Snr
 from fbljax.model.fading.diffusions import Diffusion
-from fbljax.model.policies import Policy
+from fbljax.model.policies import Policy, Threshold
 from fbljax.numerics.adaptive import refine
-from fbljax.numerics.arrays import along, join, shape_of, xp
-from fbljax.numerics.bands import Band, top_pair
-from fbljax.numerics.functions import UserFunction
-from fbljax.numerics.quadrature import Scaled, flat, in_order, panel_nodes, windows
+from fbljax.numerics.arrays import by_precision, join, stack, xp
+from fbljax.numerics.bands import TallBand, top_eigenvector
+from fbljax.numerics.envelope import stationary_value
+from fbljax.numerics.quadrature import Scaled, in_order, panel_nodes
 
-_BLOCK = 2 * TIES
-_PLACES_IN_A_PANEL = 8
-_FIRST_PLACES = (0.001, 0.03, 0.3, 1.2, 3.5)  # they crowd together in the deep fades of a gamma law
-_WINDOW_CUTS = (0, 0.004, 0.03, 0.1, 0.2, 0.32, 0.45, 0.58, 0.7, 0.81, 0.91, 1)
-_STATES_AT_ONCE, _MOST_STATES = 1500, 6000  # in NumPy: over all the points of a group, and for one
+_BLOCK = 2 * COUPLED  # of hidden states, in a band
+_MOST_DENSE_STATES = 4 * _BLOCK
+_MOST_GROWTH = 3  # how many times the usual number of hidden states NumPy may take
+_ABOVE_CUTOFF = (
+    -10.0,
+    -7.5,
+    -5.5,
+    -3.5,
+    -1.5,
+    0.5,
+)  # in ln g, from where ψ is flat; ψ starts as a square root
+_ADAPTIVE_PANELS = 400
 
 
-class _Points(NamedTuple):
-    """Links along one axis, and the first of each one's hidden states."""
+class _Effort(NamedTuple):
+    """What a refinement buys. `depth` is how many e-folds below its peak the integrand counts."""
 
-    link: Link
-    policy: Policy
-    near_one: Array
+    is_scan: bool
+    depth: float
+    survey_passes: int
+    nodes_in_a_panel: int
+    adaptive_rounds: int
+
+    @classmethod
+    def of(cls, link: Link) -> "_Effort":
+        refinement = link.rule.refinement
+        if refinement < 1:
+            return cls(True, 11.0, 3, 8, 4)
+        return cls(False, 20 + 4 * refinement, 4, math.ceil(12 * refinement), 12)
+
+
+def _in_whole_blocks(states: int) -> int:
+    multiple = 8 if states <= _MOST_DENSE_STATES else _BLOCK
+    return multiple * math.ceil(states / multiple)
+
+
+def _usual_states(link: Link) -> int:
+    return _in_whole_blocks(math.ceil(usual_state_count(link) * (0.66 if _Effort.of(link).is_scan else 1)))
+
+
+def _usual_panels(link: Link, states: int) -> int:
+    return math.ceil(states / survey.STATES_IN_A_PANEL) + (5 if _Effort.of(link).is_scan else 7)
+
+
+class _Rule(NamedTuple):
+    """`count` hidden states from `first`, and the edges of the panels in u = ln z along a first axis."""
+
     first: Array
+    count: int
+    edges: Array
 
 
-def _each_number(f: Any, tree: Any) -> Any:
-    def is_function(leaf: Any) -> bool:
-        return isinstance(leaf, UserFunction)
-
-    return jax.tree.map(lambda x: x if is_function(x) else f(x), tree, is_leaf=is_function)
-
-
-def _log_tie(link: Link, t: Array, u: Array) -> Array:
-    """ln A, but for the root of the law's density."""
-    chain = chain_of(link)
-    return chain.log_given(t, u) + chain.log_share(t) * -0.5
-
-
-def _strongest_tie(points: _Points, count: int, u: Array) -> Array:
-    link, first = xp.freeze((points.link, points.first))
-    return _log_tie(link, xp.clip(chain_of(link).place(u := xp.freeze(u)), first, first + count - 1), u)
-
-
-def _diagonal(count: int, points: _Points, u: Array) -> Scaled:
-    """Like the largest term of B, with the excess or the deficit for ψ."""
-    link, policy, near_one, _ = points
+def _potential(link: Link, policy: Policy, near_one: Array, u: Array) -> Scaled:
+    """The deficit or the excess, times the chance of staying at the gain."""
     exponent, factor = link.service.form(near_one, Snr.from_log(policy.received(u)))
-    return Scaled(exponent + link.law.log_density(u) + 2 * _strongest_tie(points, count, u), factor)
+    return Scaled(exponent + chain_of(link).log_stay(u), factor)
 
 
-def _panels(points: _Points, count: int) -> tuple[Array, Array]:
-    """Nodes and their widths, by node, panel and point. No panel spans more than a few places."""
-    frozen, refinement = xp.freeze(points), int(points.link.rule.refinement)
-    chain, diagonal = chain_of(frozen.link), Partial(lambda points, u: _diagonal(count, points, u), frozen)
-    pieces = piece_edges(points.link, points.policy, reach.patience(points.link))
-    places = np.r_[_FIRST_PLACES, np.arange(-TIES, count + TIES + 1, _PLACES_IN_A_PANEL)]
-    marks = xp.clip(chain.gain_at(frozen.first + along(places, 1)), *xp.freeze((pieces[0], pieces[-1])))
-    low, high, outline = marks.min(0), marks.max(0), frozen.link.law.outline(along([2.0, 8, 20, 45], 1))
-    marks = join(marks, outline.low, outline.high, (outline.low[:1] + outline.high[:1]) / 2)
-    pieces = xp.where(pieces < low, low, xp.where(pieces > high, high, pieces))
-    if is_smooth(points.link, points.policy):
-        start, stop = windows(diagonal, pieces)
-        edges = join(xp.clip(marks, low, high), flat(start + (stop - start) * along(_WINDOW_CUTS, 2)), pieces)
-        return panel_nodes(in_order(edges), 16 * refinement)
-    starts = refine(diagonal, xp.sort(join(xp.clip(marks, low, high), xp.freeze(pieces)), 0), 12)[0]
-    return panel_nodes(in_order(join(starts, high[None])), 12 * refinement)
+def _landmarks(link: Link, policy: Policy, pieces: Array) -> list[Array]:
+    """The gains at which a panel must end: kinks, and marks that grade the panels at a step or a cut-off."""
+    hints = xp.freeze(link).hints
+    marks = list(pieces[1:-1]) if len(pieces) > 2 else []
+    if link.service.holds == "rate":
+        marks += [policy.gain_for(x) for x in hints.panel_edges(xp.zeros(()), hints.service.a)[1:4]]
+    if isinstance(policy, Threshold):
+        marks += [policy.gain_for(hints.flat_below() + offset) for offset in _ABOVE_CUTOFF]
+    return marks
 
 
-def _solve(points: _Points, count: int) -> tuple[Array, Array]:
-    """R_E and ln Ψ on `count` hidden states: one matrix, or a whole number of blocks."""
-    link, policy, near_one, first = points
-    (u, widths), (for_deficit, for_excess), chain = (
-        _panels(points, count),
-        link.service.forms(near_one),
-        chain_of(link),
-    )
-    form = link.service.form(near_one, Snr.from_log(policy.received(u)))
-    deficits, psi = xp.where(near_one, form.factor, 0), Scaled(for_excess.log_floor(), 1.0).plus(form)
-    psi = Scaled(
-        xp.where(near_one, 0, psi.exponent), xp.where(near_one, 1 - for_deficit.a * deficits, psi.factor)
-    )
-
-    size, pairs = min(count, 2 * _BLOCK), max(count // _BLOCK - 1, 1)
-    centres = xp.freeze(chain.place((u[0] + u[-1]) / 2)) - first
-    pair = xp.clip(xp.floor((centres - TIES) / _BLOCK), 0, pairs - 1)
-    t = first + along(np.arange(size, dtype=float), 2) + (pair * _BLOCK if pairs > 1 else 0)
-    # From here the axes are the point, the panel, the node and the state.
-    strongest, densities = _strongest_tie(points, count, u), link.law.log_density(u)
-    turned = _each_number(lambda x: x[:, None, None, None], link)
-    ties = _log_tie(turned, t.T[:, :, None], u.T[..., None]) - strongest.T[..., None]
-    ties = xp.fused_exp(xp.clip(ties, -110, 5))
-    exponent = psi.exponent + densities + 2 * strongest
-    top = xp.freeze(flat(exponent + xp.log(widths * xp.abs(psi.factor))).max(0))
-    weights = (widths * psi.factor * xp.exp(xp.clip(exponent - top, -220, 690))).T[..., None]
-
-    if pairs == 1:
-        rows = ties.reshape(len(ties), -1, size)
-        root, vector = top_pair(
-            Band.of_pairs(xp.product(rows.mT, rows * weights.reshape(len(ties), -1, 1))[None])
-        )
-        heights = xp.product(rows, vector[0]).reshape(ties.shape[:-1]).T
-    else:
-        belongs = 1.0 * (pair.T[:, None] == xp.arange(pairs)[:, None])
-        sums = xp.product(belongs, xp.product(ties.mT, ties * weights).reshape(*ties.shape[:2], -1))
-        root, vector = top_pair(Band.of_pairs(sums.swapaxes(0, 1).reshape(pairs, -1, size, size)))
-        parts = xp.concatenate([vector[:-1], vector[1:]], 2)[..., 0].swapaxes(0, 1)
-        heights = xp.product(ties, xp.product(belongs.mT, parts)[..., None])[..., 0].T
-
-    log_psi = top + xp.log(root)
-    log_psi = xp.where(
-        near_one, log_psi, xp.maximum(log_psi, for_excess.log_floor())
-    )  # its well may be left out
-    if xp.known(near_one) is False:
-        return -log_psi / for_excess.a, log_psi
-    low, high = map(chain.place, reach.law_ends(link, reach.DEPTH - 2))
-    whole = near_one & (first <= low) & (first + count >= high) & (xp.abs(log_psi) < 1 - chain.persistence)
-    shares = widths * heights * xp.exp(xp.minimum(densities + strongest, 300))
-    deficit = flat(shares * deficits).sum(0) / xp.where(whole, flat(shares).sum(0), 1)
-    a = xp.where(whole, 1, link.service.a)
-    return xp.where(whole, for_deficit.rate_from_deficit(xp.where(whole, deficit, 0)), -log_psi / a), log_psi
-
-
-def _around(centre: Array, first: Any, last: Any, count: Any) -> Array:
-    """The first of `count` places, which lie around `centre` if that is fewer than from first to last."""
-    return xp.maximum(xp.minimum(xp.round(centre - count / 2), last - count), first)
-
-
-def _in_groups(points: _Points, counts: Any) -> tuple[Any, Any]:
-    """In NumPy, `_solve` for points of like size at a time."""
-    counts = np.where(counts > 2 * _BLOCK, _BLOCK * np.ceil(counts / _BLOCK), counts).astype(int)
-    order, results = np.argsort(-counts), np.empty((2, counts.size))
-    while order.size:
-        count = counts[order[0]]
-        alike = np.count_nonzero(counts[order] >= 0.6 * count)
-        group, order = np.split(order, [min(alike, max(_STATES_AT_ONCE // count, 1))])
-        results[:, group] = _solve(_each_number(lambda x, group=group: x[group], points), count)
-    return results[0], results[1]
-
-
-def _rate(link: Link, policy: Policy, near_one: Array) -> Array:
-    """A first solution around the well bounds Ψ from below, which tells how far the eigenvector reaches."""
+def _place_rule(link: Link, policy: Policy, near_one: Array) -> _Rule:
+    effort = _Effort.of(link)
     frozen, frozen_policy = xp.freeze((link, policy))
-    well, near = reach.find_well(frozen, frozen_policy), 2 * _BLOCK
-    first, last = (xp.nan_to_num(end) for end in reach.limits(frozen, well, well))
-    centre = xp.nan_to_num(chain_of(frozen).place(well))
-    points = _Points(link, policy, near_one, start := _around(centre, first, last, near))
-    if not xp.eager:
-        count, log_psi = reach.compiled_size(link), _solve(xp.freeze(points), near)[1]
-        first, last = reach.extent(frozen, frozen_policy, well, log_psi)
-        return _solve(points._replace(first=_around(centre, first, last, count)), count)[0]
-    rate, log_psi = _in_groups(points, np.clip(last - first, 2, near))
-    if (last - first > near).any():
-        first, last = map(np.nan_to_num, reach.extent(link, policy, well, log_psi))
-        counts = np.clip(last - first, 2, _MOST_STATES)
-        wider = np.flatnonzero(((first < start) | (last > start + near)) & ~np.isnan(log_psi))
-        points = points._replace(first=_around(centre, first, last, counts))
-        rate[wider] = _in_groups(_each_number(lambda x: x[wider], points), counts[wider])[0]
-    return rate
+    pieces = piece_edges(link, policy, autocorrelation_time(link))
+    ends = xp.freeze((pieces[0], pieces[-1]))
+    found = survey.survey(frozen, frozen_policy, near_one, ends, effort.depth, effort.survey_passes)
+
+    usual = _usual_states(link)
+    first, last = found.state_range(chain_of(frozen))
+    needed = xp.minimum(xp.nan_to_num(last - first).max(), _MOST_GROWTH * usual)
+    count = _in_whole_blocks(xp.count(needed, usual))
+    # If they are too few, the states are taken around the peak.
+    around_peak = xp.round(chain_of(frozen).index_of(found.peak)) - count // 2
+    first = xp.maximum(xp.minimum(around_peak, last - count), first)
+    edges = found.edges(xp.count(xp.nan_to_num(found.panels).max(), _usual_panels(link, count)))
+
+    low, high = edges[0], edges[-1]
+    if not is_smooth(link, policy):
+        edges = xp.sort(join(edges, xp.clip(xp.freeze(pieces), low, high)), 0)
+        integrand = Partial(_potential, frozen, frozen_policy, near_one)
+        starts, _ = refine(integrand, edges, effort.adaptive_rounds)
+        return _Rule(first, count, in_order(join(starts, high[None])))
+    if marks := _landmarks(link, policy, pieces):
+        edges = in_order(join(edges, xp.clip(stack([low, *marks])[1:], low, high)))
+    return _Rule(first, count, edges)
+
+
+def _by_point(x: Array, shape: tuple[int, ...]) -> Array:
+    """A number of each point, on the axes of a `TallBand`."""
+    return xp.broadcast_to(x, shape).reshape(-1, 1, 1, 1)
+
+
+def _by_row(x: Array, rule: _Rule) -> Array:
+    """From the axes (node, panel, points...) to a vector over the rows of the couplings."""
+    rows = x.reshape(*x.shape[:2], -1).T[..., None]
+    return rows.reshape(len(rows), 1, -1, 1) if rule.count <= _MOST_DENSE_STATES else rows
+
+
+def _couplings(link: Link, rule: _Rule, u: Array, log_density: Array) -> tuple[TallBand, Array]:
+    """A, with a row for each node of this density, and the roots of the hidden states' stationary law."""
+    shape = u.shape[2:]
+    chain = jax.tree.map(
+        lambda x: _by_point(x, shape) if np.size(x) > 1 else xp.reshape(x, ()), chain_of(link)
+    )
+    first = _by_point(rule.first, shape)
+    states = first + xp.arange(rule.count, dtype=u.dtype)
+    half_log_law = xp.once(chain.log_stationary(states) / 2)
+    gains = _by_row(u, rule)
+    if rule.count <= _MOST_DENSE_STATES:
+        membership = None
+        coupled_states = states
+        coupled_law = half_log_law
+        block = rule.count
+    else:
+        pairs = rule.count // _BLOCK - 1
+        centres = xp.freeze(chain.index_of(gains[:, :, :1]) + chain.index_of(gains[:, :, -1:])) / 2 - first
+        pair = xp.clip(xp.floor((centres - COUPLED) / _BLOCK), 0, pairs - 1)
+        membership = (pair[:, None, :, 0, 0] == xp.arange(pairs)[:, None]).astype(u.dtype)
+        coupled_states = first + pair * _BLOCK + xp.arange(2 * _BLOCK, dtype=u.dtype)
+        coupled_law = xp.once(chain.log_stationary(coupled_states) / 2)
+        block = _BLOCK
+    logs = chain.log_conditional(coupled_states, gains) + _by_row(log_density / 2, rule) - coupled_law
+    roots = xp.exp(half_log_law).reshape(len(first), -1, block, 1).swapaxes(0, 1)
+    return TallBand(xp.exp(xp.maximum(logs, -110)), membership), roots
+
+
+class _Eigenproblem(NamedTuple):
+    """B = S·Aᵀ·diag(widths·ψ)·A·S, where the diagonal matrix S holds the `scales`.
+
+    Where the deficit is taken, S makes B at ψ = 1 exactly a Markov chain. Its eigenvalue is then one, and its
+    eigenvector is `unperturbed`. Elsewhere S is one and `unperturbed` is zero.
+
+    Attributes:
+        terms: at each node, the deficit where `takes_deficit`, and else ψ.
+        a: theta·m where `takes_deficit`, and else one.
+        unperturbed_rows: A·S·unperturbed.
+    """
+
+    couplings: TallBand
+    widths: Array
+    terms: Array
+    a: Array
+    takes_deficit: Array
+    scales: Array
+    unperturbed: Array
+    unperturbed_rows: Array
+
+
+class _Eigenvector(NamedTuple):
+    """overlap·unperturbed + a·correction. The correction stays finite as a goes to zero."""
+
+    overlap: Array
+    correction: Array
+
+
+def _sum_of_states(x: Array) -> Array:
+    return x.sum((0, 2), keepdims=True)
+
+
+def _sum_of_rows(x: Array) -> Array:
+    return x.sum((1, 2), keepdims=True).swapaxes(0, 1)
+
+
+def _eigenvector(is_scan: bool, problem: _Eigenproblem) -> _Eigenvector:
+    # At a smaller a the correction would be lost in rounding, and it hardly depends on a there.
+    a = problem.a + xp.freeze(xp.maximum(by_precision(problem.a, 3e-8, 1e-3) - problem.a, 0))
+    psi = xp.where(problem.takes_deficit, xp.maximum(1 - a * problem.terms, 0), problem.terms)
+    vector = top_eigenvector(problem.couplings.gram(problem.widths * psi).scaled(problem.scales), is_scan)
+    overlap = _sum_of_states(vector * problem.unperturbed) / (_sum_of_states(problem.unperturbed**2) + 1e-30)
+    return _Eigenvector(overlap, (vector - overlap * problem.unperturbed) / a.swapaxes(0, 1))
+
+
+def _rayleigh_quotient(problem: _Eigenproblem, vector: _Eigenvector) -> Array:
+    """The mean deficit (1 − Ψ)/a where it is taken, and else Ψ."""
+    overlap, correction = vector
+    a = problem.a.swapaxes(0, 1)
+    correction_rows = problem.couplings.times(problem.scales * correction)
+    rows = overlap.swapaxes(0, 1) * problem.unperturbed_rows + problem.a * correction_rows
+    # With no deficit at all, the quotient would fall short of one by a² times this.
+    roughness = _sum_of_states(correction**2) - _sum_of_rows(problem.widths * correction_rows**2)
+    total = (
+        _sum_of_rows(problem.widths * problem.terms * rows**2)
+        + problem.takes_deficit.swapaxes(0, 1) * a * roughness
+    )
+    return total / _sum_of_states((overlap * problem.unperturbed + a * correction) ** 2)
+
+
+def _eigenproblem(
+    couplings: TallBand, roots: Array, widths: Array, terms: Array, a: Array, takes_deficit: Array
+) -> _Eigenproblem:
+    roots = xp.where(takes_deficit.swapaxes(0, 1), roots, 0)
+    rows = couplings.times(roots)
+    tiny = by_precision(roots, 1e-30, 1e-9)
+    scales = xp.sqrt((roots + tiny) / (couplings.transposed_times(widths * rows) + tiny))
+    return _Eigenproblem(
+        couplings, widths, terms, xp.where(takes_deficit, a, 1), takes_deficit, scales, roots / scales, rows
+    )
 
 
 class GaussMarkov(PointMethod):
-    def node_count(self, link: Link) -> int:
-        panels = 48 if link.hints.smooth and not link.power.function else 400
-        return (panels + reach.compiled_size(link) // _PLACES_IN_A_PANEL) * 1024
+    """For Rayleigh, Nakagami and log-normal fading with a `correlation`."""
 
     def supports(self, link: Link) -> bool:
         return isinstance(link.fading.chain(), Diffusion)
 
+    def node_count(self, link: Link) -> int:
+        """Each node counts once for every few hidden states that it is coupled to."""
+        states = _usual_states(link)
+        panels = _usual_panels(link, states) + 3 * link.hints.break_count + 7 * (not link.power.constant)
+        if link.power.function or not link.hints.smooth:
+            panels += _ADAPTIVE_PANELS
+        nodes = panels * _Effort.of(link).nodes_in_a_panel
+        if states <= _MOST_DENSE_STATES:
+            return (nodes + states) * states // 2
+        return (nodes + panels * _BLOCK) * _BLOCK
+
     def effective_rate(self, link: Link, policy: Policy, near_one: Array) -> Array:
-        numbers: list[Array] = []
-        _each_number(numbers.append, (link, policy))
-        shape, dtype = shape_of(*numbers), link.log_snr.dtype
-        link, policy = _each_number(
-            lambda x: xp.broadcast_to(xp.asarray(x, dtype), shape).ravel(), (link, policy)
+        effort = _Effort.of(link)
+        rule = _place_rule(link, policy, near_one)
+        u, widths = panel_nodes(rule.edges, effort.nodes_in_a_panel)
+        shape = u.shape[2:]
+
+        for_deficit, for_excess = link.service.forms(near_one)
+        form = link.service.form(near_one, Snr.from_log(policy.received(u)))
+        from_excess = Scaled(for_excess.log_floor(), 1.0).plus(form)
+        exponent = xp.where(near_one, 0, xp.freeze(from_excess.exponent))
+        psi_factor = xp.where(near_one, 1 - for_deficit.a * form.factor, from_excess.factor)
+        level = xp.where(
+            near_one, 0, (exponent + xp.freeze(chain_of(link)).log_stay(xp.freeze(u))).max((0, 1))
         )
-        return _rate(link, policy, xp.broadcast_to(near_one, shape).ravel()).reshape(shape)
+
+        # If the law's centre does not matter, Ψ is far enough from one to do without the deficit.
+        centre_low, centre_high = law_ends(xp.freeze(link), 1.0)
+        takes_deficit = near_one & (rule.edges[0] < centre_low) & (rule.edges[-1] > centre_high)
+        problem = _eigenproblem(
+            *_couplings(link, rule, u, link.law.log_density(u) + (exponent - level)),
+            _by_row(widths, rule),
+            _by_row(xp.where(takes_deficit, form.factor, psi_factor), rule),
+            _by_point(for_deficit.a, shape),
+            _by_point(takes_deficit, shape),
+        )
+        mean = stationary_value(_rayleigh_quotient, partial(_eigenvector, effort.is_scan), problem).reshape(
+            shape
+        )
+
+        log_mgf = level + xp.log(xp.where(takes_deficit, 1, mean))
+        log_mgf = xp.where(near_one, log_mgf, xp.maximum(log_mgf, for_excess.log_floor()))
+        from_deficit = for_deficit.rate_from_deficit(xp.where(takes_deficit, mean, 0))
+        return xp.where(takes_deficit, from_deficit, -log_mgf / xp.where(takes_deficit, 1, link.service.a))
