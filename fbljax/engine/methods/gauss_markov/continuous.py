@@ -14,7 +14,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from fbljax.engine.link import Link
-from fbljax.engine.methods.base import PointMethod
+from fbljax.engine.methods.base import Cost, PointMethod, Term
 from fbljax.engine.methods.gauss_markov import survey
 from fbljax.engine.methods.gauss_markov.lattice import (
     COUPLED,
@@ -60,8 +60,8 @@ class _Effort(NamedTuple):
     def of(cls, link: Link) -> "_Effort":
         refinement = link.rule.refinement
         if refinement < 1:
-            return cls(True, 11.0, 3, 8, 4)
-        return cls(False, 20 + 4 * refinement, 4, math.ceil(12 * refinement), 12)
+            return cls(True, 11.0, 4, 8, 4)
+        return cls(False, 20 + 4 * refinement, 5, math.ceil(12 * refinement), 12)
 
 
 def _in_whole_blocks(states: int) -> int:
@@ -74,7 +74,7 @@ def _usual_states(link: Link) -> int:
 
 
 def _usual_panels(link: Link, states: int) -> int:
-    return math.ceil(states / survey.STATES_IN_A_PANEL) + (5 if _Effort.of(link).is_scan else 7)
+    return math.ceil(states / survey.STATES_IN_A_PANEL) + (4 if _Effort.of(link).is_scan else 6)
 
 
 class _Rule(NamedTuple):
@@ -107,15 +107,11 @@ def _place_rule(link: Link, policy: Policy, near_one: Array) -> _Rule:
     frozen, frozen_policy = xp.freeze((link, policy))
     pieces = piece_edges(link, policy, autocorrelation_time(link))
     ends = xp.freeze((pieces[0], pieces[-1]))
-    found = survey.survey(frozen, frozen_policy, near_one, ends, effort.depth, effort.survey_passes)
-
     usual = _usual_states(link)
-    first, last = found.state_range(chain_of(frozen))
-    needed = xp.minimum(xp.nan_to_num(last - first).max(), _MOST_GROWTH * usual)
-    count = _in_whole_blocks(xp.count(needed, usual))
-    # If they are too few, the states are taken around the peak.
-    around_peak = xp.round(chain_of(frozen).index_of(found.peak)) - count // 2
-    first = xp.maximum(xp.minimum(around_peak, last - count), first)
+    scope = survey.Scope(effort.depth, effort.survey_passes, xp.count(_MOST_GROWTH * usual, usual))
+    found = survey.survey(frozen, frozen_policy, near_one, ends, scope)
+    first = found.first
+    count = _in_whole_blocks(xp.count(xp.nan_to_num(found.last - first).max(), usual))
     edges = found.edges(xp.count(xp.nan_to_num(found.panels).max(), _usual_panels(link, count)))
 
     low, high = edges[0], edges[-1]
@@ -248,15 +244,21 @@ class GaussMarkov(PointMethod):
         return isinstance(link.fading.chain(), Diffusion)
 
     def node_count(self, link: Link) -> int:
-        """Each node counts once for every few hidden states that it is coupled to."""
-        states = _usual_states(link)
-        panels = _usual_panels(link, states) + 3 * link.hints.break_count + 7 * (not link.power.constant)
+        panels = _usual_panels(link, _usual_states(link)) + 3 * link.hints.break_count
+        if not link.power.constant:
+            panels += len(_ABOVE_CUTOFF) + 2
         if link.power.function or not link.hints.smooth:
             panels += _ADAPTIVE_PANELS
-        nodes = panels * _Effort.of(link).nodes_in_a_panel
-        if states <= _MOST_DENSE_STATES:
-            return (nodes + states) * states // 2
-        return (nodes + panels * _BLOCK) * _BLOCK
+        return panels * _Effort.of(link).nodes_in_a_panel
+
+    def cost(self, link: Link) -> Cost:
+        """Three copies of A, and two of B or of each panel's part of it."""
+        nodes = self.node_count(link)
+        states = _usual_states(link)
+        is_dense = states <= _MOST_DENSE_STATES
+        width = states if is_dense else 2 * _BLOCK
+        groups = 1 if is_dense else nodes // _Effort.of(link).nodes_in_a_panel
+        return [*super().cost(link), Term((3 * nodes + 2 * groups * width) * width, link.shape)]
 
     def effective_rate(self, link: Link, policy: Policy, near_one: Array) -> Array:
         effort = _Effort.of(link)

@@ -86,7 +86,7 @@ def _highest_peak(link: Link, extremes: _Extremes) -> Array:
 
 
 def _state_range(link: Link, extremes: _Extremes) -> tuple[Array, Array]:
-    """Each column's first and last hidden state: those of the law, and of its like around a lingering gain."""
+    """Each column's first and last hidden state: for the law, and for its like around a lingering gain."""
     chain = chain_of(link)
     low, high = law_ends(link, _DEPTH)
     reachable = law_ends(link, autocorrelation_time(link) * extremes.contrast + 1)[0]

@@ -6,6 +6,7 @@ the eigenvector decays. A survey finds both on a few dozen gains, which it moves
 Nothing here has a derivative. Throughout, u = ln z, and depths are in e-folds.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,19 +15,32 @@ from jax import Array
 from fbljax.engine.link import Link
 from fbljax.engine.methods.gauss_markov.lattice import chain_of, law_ends
 from fbljax.model.codes.base import Snr
-from fbljax.model.fading.diffusions import STEP, Diffusion
+from fbljax.model.fading.diffusions import STEP
 from fbljax.model.policies import Policy
 from fbljax.numerics.arrays import along, stack, xp
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.products import transform
 
-STATES_IN_A_PANEL = 7.0
+STATES_IN_A_PANEL = 6.0
 _DEVIATIONS_IN_A_PANEL = 4.5  # of a peak in the integrand
 _WIDEST_PANEL = 3.5  # in u or ln g, where the law or ψ bends
 _MARGIN = 8  # hidden states that matter beyond the likeliest one of the last gain that does
 _CELLS = 32
 _LOWEST_POTENTIAL = -1e15
 _LEAST_LOG_PSI_NEAR_ONE = -3.0
+
+
+class Scope(NamedTuple):
+    """How thorough a survey is.
+
+    Attributes:
+        depth: how far below its peak the integrand counts.
+        most_states: if more hidden states matter, this many are taken around the peak.
+    """
+
+    depth: float
+    passes: int
+    most_states: int
 
 
 class Survey(NamedTuple):
@@ -36,21 +50,17 @@ class Survey(NamedTuple):
         gains: along a first axis, rising values of u that span it. The cells between them need equally many
             nodes.
         panels: how many panels of the rule those cells need in all.
-        peak: the u at which the potential is highest.
+        first: the first hidden state that matters, and `last` the last one.
     """
 
     gains: Array
     panels: Array
-    peak: Array
+    first: Array
+    last: Array
 
     def edges(self, panels: int) -> Array:
         """The edges in u of this many panels, which share the need for nodes equally."""
         return _resampled(self.gains, np.linspace(0, 1, _CELLS + 1), panels)
-
-    def state_range(self, chain: Diffusion) -> tuple[Array, Array]:
-        """The first and the last hidden state that matter."""
-        ends = chain.index_of(self.gains[::_CELLS])
-        return xp.maximum(xp.floor(ends[0]) - _MARGIN, chain.lowest_index), xp.ceil(ends[1]) + _MARGIN
 
 
 def _resampled(values: Array, knots: np.ndarray, cells: int) -> Array:
@@ -119,42 +129,54 @@ def _panels_for_bends(link: Link, gains: Array, received: Array) -> Array:
     return xp.maximum(xp.abs(for_psi), _graded(gains, knee - 2, knee + 2) / _WIDEST_PANEL)
 
 
+def _state_range(link: Link, indices: Array, peak: Array, matters: Array, most: int) -> tuple[Array, Array]:
+    """The first and the last hidden state for the cells that matter, or for those around the peak's index."""
+    first = xp.floor(xp.where(matters, indices[:-1], xp.inf).min(0)) - _MARGIN
+    first = xp.maximum(first, chain_of(link).lowest_index)
+    last = xp.ceil(xp.where(matters, indices[1:], -xp.inf).max(0)) + _MARGIN
+    first = xp.maximum(first, xp.minimum(xp.floor(peak) - most // 2, last - most))
+    return first, xp.minimum(last, first + most)
+
+
 def _refined(
-    link: Link, policy: Policy, log_floor: Array, gains: Array, depth: float, is_last: Array
+    link: Link, policy: Policy, log_floor: Array, scope: Scope, number: Array, last: Survey
 ) -> Survey:
-    """One pass of a survey. Until the last, it also looks for a narrow peak hidden between two gains."""
+    """One pass of a survey. Until the final one, it also looks for a narrow peak hidden between two gains."""
+    gains = last.gains
     chain = chain_of(link)
     service = link.with_service(theta=xp.maximum(link.service.theta, 1e-30)).service
     received = policy.received(gains)
     stay = chain.log_stay(gains)
     excess = xp.fmax(service.log_excess(Snr.from_log(received)) + stay, _LOWEST_POTENTIAL)
     potential = xp.once(xp.logaddexp(excess, log_floor + stay))
-    widths = _steps(chain.index_of(gains))
+    indices = chain.index_of(gains)
+    widths = _steps(indices)
 
-    is_shallow = _lesser(_depths(potential, widths)) < depth
+    is_shallow = _lesser(_depths(potential, widths)) < scope.depth
+    peak = xp.where(potential < potential.max(0), xp.inf, indices).min(0)
+    first_state, last_state = _state_range(link, indices, peak, is_shallow, scope.most_states)
     shallow_cells = _running_sum(is_shallow.astype(gains.dtype))
-    matters = (shallow_cells[1:] > 0) & (shallow_cells[:-1] < shallow_cells[-1])
+    is_between = (shallow_cells[1:] > 0) & (shallow_cells[:-1] < shallow_cells[-1])
+    matters = is_between & (indices[1:] >= first_state) & (indices[:-1] <= last_state)
 
-    for_peaks = xp.maximum(_deviations(excess, depth) ** 2, _deviations(stay, depth) ** 2)
-    squares = for_peaks / _DEVIATIONS_IN_A_PANEL**2 + (widths / STATES_IN_A_PANEL) ** 2
-    panels = xp.where(matters, xp.sqrt(squares + _panels_for_bends(link, gains, received) ** 2), 0)
+    for_excess = xp.abs(_deviations(excess, scope.depth))
+    for_peaks = xp.maximum(for_excess, xp.abs(_deviations(stay, scope.depth))) / _DEVIATIONS_IN_A_PANEL
+    squares = for_peaks**2 + (widths / STATES_IN_A_PANEL) ** 2 + _panels_for_bends(link, gains, received) ** 2
+    panels = xp.where(matters, xp.sqrt(squares), 0)
     may_hide_peak = _lesser(-excess) <= -excess.max(0)
-    weights = xp.where(is_last, panels, xp.minimum(panels, 3) + 0.3 * may_hide_peak)
-    peak = xp.where(potential < potential.max(0), xp.inf, gains).min(0)
-    return Survey(_equal_shares(gains, weights), weights.sum(0), peak)
+    exploring = xp.minimum(panels, 3) + xp.where(may_hide_peak, 0.1 + for_excess**2 / 8, 0)
+    weights = xp.where(number == scope.passes - 1, panels, exploring)
+    return Survey(_equal_shares(gains, weights), weights.sum(0), first_state, last_state)
 
 
-def survey(
-    link: Link, policy: Policy, near_one: Array, ends: tuple[Array, Array], depth: float, passes: int
-) -> Survey:
-    """A survey of the gains between the two `ends`. Its first pass gives half of its cells to the law's bulk."""
+def survey(link: Link, policy: Policy, near_one: Array, ends: tuple[Array, Array], scope: Scope) -> Survey:
+    """A survey between the two `ends`. Its first pass gives half of its cells to the law's bulk."""
+    low, high = ends
     bulk_low, bulk_high = law_ends(link, 8.0)
-    corners = stack([ends[0], xp.maximum(bulk_low, ends[0]), bulk_high, ends[1]])
+    corners = stack([low, xp.maximum(bulk_low, low), bulk_high, high])
     gains = _resampled(corners, np.array([0, 0.35, 0.85, 1]), _CELLS)
     # The deficit is largest where ψ is least, so near Ψ = 1 those gains matter too.
     log_floor = xp.maximum(link.service.log_floor(), xp.where(near_one, _LEAST_LOG_PSI_NEAR_ONE, -xp.inf))
-
-    def refine(number: Array, last: Survey) -> Survey:
-        return _refined(link, policy, log_floor, last.gains, depth, number == passes - 1)
-
-    return xp.repeat_loop(passes, refine, Survey(gains, gains[0], gains[0]))
+    zero = xp.zeros_like(gains[0])
+    one_pass = partial(_refined, link, policy, log_floor, scope)
+    return xp.repeat_loop(scope.passes, one_pass, Survey(gains, zero, zero, zero))
