@@ -18,9 +18,9 @@ class Stop(Exception):
     pass
 
 
-def cut(spec):
+def cut(spec, backend="auto"):
     """The usual plan, in chunks of one theta and two m, so that some are cut short by the edge."""
-    plan = make_plan(spec)
+    plan = make_plan(spec, backend)
     most = {"theta": 1, "delay": 1, "m": 2}
     return replace(plan, extents={name: min(n, most.get(name, n)) for name, n in plan.extents.items()})
 
@@ -42,7 +42,7 @@ def snapshot(path):
 
 
 def assert_same(ds, expected, tolerance=1e-12):
-    """Another process may pad its tiles differently, which can change the last digit."""
+    """Other chunks have other nodes, which can change the last digits."""
     xr.testing.assert_allclose(ds.compute(), expected, rtol=tolerance, atol=0)
     assert ds.attrs.keys() == expected.attrs.keys() and ds.attrs["accuracy_met"]
 

@@ -7,14 +7,14 @@ import pytest
 from large_sweeps import GRID, Stop, assert_same, python
 
 import fbljax as fbl
-from fbljax.engine.running import tiles
-from fbljax.sweeps import devices, recheck, run
+from fbljax.engine.running import devices, jobs
+from fbljax.sweeps import recheck, run
 from fbljax.sweeps.plan import make_plan
 
 FOUR_DEVICES = """
 import jax
-from fbljax.engine.running import tiles
-from fbljax.sweeps import devices, plan
+from fbljax.engine.running import devices, jobs
+from fbljax.sweeps import plan
 jax.config.update("jax_num_cpu_devices", 4)
 compute_stack, used = devices.compute_stack, set()
 
@@ -23,7 +23,7 @@ def watched(*arguments):
     used.update(shard.device for shard in results["effective_rate"].addressable_shards)
     return results
 
-fbljax.sweeps.study.make_plan, devices.compute_stack, tiles._CPU_ROOM = plan.make_plan, watched, 600
+fbljax.sweeps.study.make_plan, devices.compute_stack, jobs._CPU_ROOM = plan.make_plan, watched, 600
 fbl.sweep(**GRID, store=sys.argv[1])
 print(len(used))
 """
@@ -80,48 +80,44 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", [*KERNELS, "product, on several devices"])
-def test_kernels_lower_for_cuda_without_callbacks_and_with_full_precision(name, monkeypatch, compiled):
+def test_kernels_lower_for_cuda_without_callbacks_and_with_full_precision(name, monkeypatch):
     modules = []
 
-    def lower(options, tiles, kernel, names, dtype, count):
-        function, arguments = (
-            devices.compute_tile,
-            [jax.tree.map(lambda x: x.astype(dtype), tiles[0]), kernel, names],
-        )
+    def lower(options, plan, tiles, kernel, names, dtype, count):
+        function = devices.compute_tile
+        plan, tile = jax.tree.map(lambda x: np.asarray(x, dtype), (plan, tiles[0]))
+        static = [kernel, names]
         if "several devices" in name:
             mesh = jax.sharding.AbstractMesh((4,), ("tiles",))
             split = jax.NamedSharding(mesh, jax.P("tiles"))
-            stack = jax.tree.map(
-                lambda x: jax.ShapeDtypeStruct((4, *x.shape), x.dtype, sharding=split), arguments[0]
-            )
-            function, arguments[0] = devices.compute_stack, stack
-            arguments.append(mesh)
+            tile = jax.tree.map(lambda x: jax.ShapeDtypeStruct((4, *x.shape), x.dtype, sharding=split), tile)
+            function = devices.compute_stack
+            static.append(mesh)
         with jax.enable_x64(dtype == np.float64):
-            exported = jax.export.export(function, platforms=["cuda"])(
-                options.in_precision(dtype), *arguments
-            )
+            export = jax.export.export(function, platforms=["cuda"])
+            exported = export(options.in_precision(dtype), plan, tile, *static)
         assert exported.nr_devices == (4 if "several devices" in name else 1)
         modules.append(exported.mlir_module())
         raise Stop
 
-    monkeypatch.setattr(run, "compute_tiles", lower)
-    monkeypatch.setattr(tiles.Method, "must_compile", True)  # as on a GPU
+    monkeypatch.setattr(devices, "compute_tiles", lower)
     monkeypatch.setattr(recheck, "compute_points", lambda *_: None)
     grid = {"theta": np.linspace(0, 0.1, 20), "m": 100, "snr_db": np.arange(40), "dtype": "float32"}
-    monkeypatch.setattr(tiles, "_CPU_ROOM", 2**30)
+    monkeypatch.setattr(jobs, "_CPU_ROOM", 2**30)
     with pytest.raises(Stop):
-        fbl.sweep(**grid | KERNELS.get(name, {"eps": 0.01}))
+        fbl.sweep(**grid | KERNELS.get(name, {"eps": 0.01}), backend="jax")
     [module] = modules
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", module)
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", module)
+    assert "shift_left" not in module or "table" in name  # a GPU keeps XLA's own exponential
     assert products or not name.startswith("product")
     assert [line for line in products if line.count("HIGHEST") != 2] == []
     assert ("xf64>" in module) == (name == "product" or "code" in KERNELS.get(name, {}))
 
 
 def test_the_core_lowers_for_cuda_with_its_gradient():
-    def traffic(snr_db):
-        return fbl.min_snr(arrival_rate=1, m=200, delay=snr_db, violation=1e-3, eps=0.01).snr_db.sum()
+    def traffic(delay):
+        return fbl.max_arrival_rate(snr_db=9, m=200, delay=delay, violation=1e-3, eps=0.01).arrival_rate.sum()
 
     module = jax.export.export(jax.jit(jax.grad(traffic)), platforms=["cuda"])(
         np.arange(5.0, 99)
@@ -140,10 +136,59 @@ def test_a_large_device_takes_the_standard_grid_in_few_calls(power, clip, monkey
             calls.extend(run.tile_jobs(plan, chunk, {"effective_rate": np.broadcast_to(0.0, shape)}))
         raise Stop
 
-    monkeypatch.setattr(tiles, "device_memory", lambda: 16 * 2**30)
-    monkeypatch.setattr("fbljax.sweeps.study.make_plan", lambda spec: count(make_plan(spec)))
+    monkeypatch.setattr(jobs, "device_memory", lambda: 16 * 2**30)
+    monkeypatch.setattr("fbljax.sweeps.study.make_plan", lambda spec, _: count(make_plan(spec)))
     axes = {"theta": 40, "m": 25, "snr_db": 100, "eps": 40}
     grid = {name: np.linspace(0.1, 0.9, size) + 100 * (name == "m") for name, size in axes.items()}
     with pytest.raises(Stop):
         fbl.sweep(**grid, power=power, clip=clip)
     assert 1 <= len(calls) <= 300
+
+
+STANDARD = {
+    "theta": np.geomspace(1e-4, 1, 400),
+    "m": np.geomspace(100, 1e4, 250),
+    "snr_db": np.linspace(-10, 30, 400),
+}
+TARGETS = {"theta": None, "delay": np.arange(2, 100), "violation": np.geomspace(1e-9, 1e-2, 10)}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"eps": np.geomspace(1e-9, 0.3, 40)},
+        {"eps": "optimal"},
+        {"rate": np.linspace(0.1, 5, 40), "fading": fbl.Nakagami(shape=2)},
+        {"eps": np.geomspace(1e-9, 0.3, 40), "power": "tang-zhang"},
+        {"eps": 0.01, "fading": fbl.NoFading(), "gradient": "m"},
+        pytest.param(TARGETS, marks=pytest.mark.slow),
+        pytest.param({"rate": "optimal"}, marks=pytest.mark.slow),
+        pytest.param({"eps": "optimal", "power": "optimal"}, marks=pytest.mark.slow),
+        pytest.param({"eps": "optimal", "fading": fbl.Rayleigh(correlation=0.9)}, marks=pytest.mark.slow),
+        pytest.param(TARGETS | {"snr_db": None, "arrival_rate": [0.5, 1]}, marks=pytest.mark.slow),
+    ],
+    ids=lambda change: ", ".join(change),
+)
+def test_the_tiles_in_flight_fit_a_device_of_12_gib(change, monkeypatch):
+    memory, needs = 12 * 2**30, []
+
+    def analyse(options, plan, tiles, kernel, names, dtype, count):
+        plan = jax.tree.map(lambda x: np.asarray(x, dtype), plan)
+        lowered = devices.compute_tile.lower(options.in_precision(dtype), plan, tiles[0], kernel, names)
+        found = lowered.compile().memory_analysis()
+        needs.append(found.temp_size_in_bytes + found.output_size_in_bytes + found.argument_size_in_bytes)
+        raise Stop
+
+    def first_tile(spec, backend):
+        plan = make_plan(spec, backend)
+        chunk = next(plan.chunks())
+        shape = [part.stop - part.start for part in chunk.region.values()]
+        next(run.tile_jobs(plan, chunk, {name: np.broadcast_to(0.0, shape) for name in spec.task.results}))()
+
+    monkeypatch.setattr(jobs, "device_memory", lambda: memory)
+    monkeypatch.setattr(devices, "compute_tiles", analyse)
+    monkeypatch.setattr("fbljax.sweeps.study.make_plan", first_tile)
+    with pytest.raises(Stop):
+        fbl.sweep(**STANDARD | change)
+    print(f"a tile takes {needs[0] / memory:.1%}")
+    assert jobs.CALLS_ON_A_DEVICE * needs[0] < 0.9 * memory

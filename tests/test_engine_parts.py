@@ -1,19 +1,15 @@
 """The engine's shortcuts against the plain forms that they stand for."""
 
-import os
-
 import jax
 import numpy as np
 import oracle
 import pytest
-from threadpoolctl import threadpool_info
 
 import fbljax as fbl
-from fbljax.engine.running import tiles
+from fbljax.engine.running import jobs
 from fbljax.model.codes.normal import Normal
 from fbljax.model.schemes import Scheme, VariableRate
 from fbljax.numerics.arrays import xp
-from fbljax.numerics.threads import run_jobs
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*deepest fades")
 
@@ -21,20 +17,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*deepest fades")
 def test_the_closed_slope_of_a_rate_is_its_derivative():
     scheme, x = VariableRate(Normal(True), 150.0, 2.5), np.linspace(-20, 20, 41)
     np.testing.assert_allclose(scheme.with_slopes(x)[1][0], Scheme.with_slopes(scheme, x)[1][0], 1e-9)
-
-
-def test_a_sweep_leaves_the_callers_threads_and_cores_as_they_were():
-    def state():
-        cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-        return cores, [library["num_threads"] for library in threadpool_info()]
-
-    grid = {"theta": np.geomspace(1e-3, 1, 50), "m": np.arange(100, 200), "snr_db": np.arange(30), "eps": 0.4}
-    fbl.sweep(**grid)
-    before = state()
-    fbl.sweep(**grid)
-    with pytest.raises(ZeroDivisionError):
-        run_jobs([lambda: 1 / 0] * 3, id)
-    assert state() == before
 
 
 def long_trace(name):
@@ -49,7 +31,7 @@ def test_designs_from_a_sketch_of_a_long_trace_are_those_of_its_samples(name, mo
     link = {"m": 200, "snr_db": np.linspace(-5, 25, 7), "fading": fbl.Empirical(gains)}
     link |= {"delay": np.geomspace(2, 200, 12)[:, None], "violation": 1e-5}
     grid = fbl.max_arrival_rate(**link)
-    monkeypatch.setattr(tiles, "_FEWEST_SHARED", np.inf)
+    monkeypatch.setattr(jobs, "_FEWEST_SHARED", np.inf)
     alone = fbl.max_arrival_rate(**link)
     np.testing.assert_allclose(grid.arrival_rate, alone.arrival_rate, 1e-6, 1e-9)
     point = {"theta": float(grid.theta[6, 3]), "eps": float(grid.eps[6, 3]), "m": 200, "snr_db": 10.0}

@@ -8,7 +8,7 @@ from oracle import assert_close
 from scipy import special, stats
 
 import fbljax as fbl
-from fbljax.engine.running import broadcast
+from fbljax.engine.running import concrete
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(negative effective rate|deepest fades)")
 SCANS = {
@@ -81,15 +81,15 @@ def test_clipped_rates_on_two_clusters_of_gains():
 
 
 def test_the_recheck_notices_a_sweep_that_chose_a_lower_maximum(monkeypatch):
-    host_tile = broadcast._host_tile
+    answer = concrete.answer
 
     def local_maximum(kernel, options, *rest):
-        results = host_tile(kernel, options, *rest)
+        results = answer(kernel, options, *rest)
         if options.rule.refinement == 1 and "converged" in results:
             results["effective_rate"] = np.minimum(results["effective_rate"], 0.0404)
         return results
 
-    monkeypatch.setattr(broadcast, "_host_tile", local_maximum)
+    monkeypatch.setattr(concrete, "answer", local_maximum)
     with pytest.warns(UserWarning, match="accuracy is missed"):
         assert not clustered_sweep()[1].attrs["accuracy_met"]
 

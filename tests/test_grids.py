@@ -8,7 +8,7 @@ import pytest
 from oracle import assert_close
 
 import fbljax as fbl
-from fbljax.engine.running import questions, tiles
+from fbljax.engine.running import concrete, jobs
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(negative effective rate|deepest fades)")
 THETA, SNR_DB = np.r_[0, np.geomspace(1e-5, 1, 7)][:, None], np.linspace(-15, 35, 24)
@@ -45,13 +45,14 @@ def arguments(name):
 @pytest.fixture
 def shared(monkeypatch):
     """The tiles that were computed on shared nodes."""
-    seen, with_declined = [], questions._with_declined
+    seen, with_declined = [], concrete._with_declined
 
-    def watch(kernel, options, values, results):
-        seen.append(next(iter(results.values())).copy())
-        return with_declined(kernel, options, values, results)
+    def watch(job, options, values, results):
+        if job.kernel.method:
+            seen.append(next(iter(results.values())).copy())
+        return with_declined(job, options, values, results)
 
-    monkeypatch.setattr(questions, "_with_declined", watch)
+    monkeypatch.setattr(concrete, "_with_declined", watch)
     return seen
 
 
@@ -70,12 +71,12 @@ def assert_alike(got, exact):
             )
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name != "SNR"])  # that goes point by point
 def test_a_grid_gives_what_its_points_give_alone(name, shared, monkeypatch):
     function, link = arguments(name)
     grid = function(**link)
     assert shared and np.isfinite(np.concatenate(shared, None)).mean() > 0.2
-    monkeypatch.setattr(tiles, "_FEWEST_SHARED", np.inf)
+    monkeypatch.setattr(jobs, "_FEWEST_SHARED", np.inf)
     assert_alike(grid, function(**link))
 
 
@@ -117,7 +118,7 @@ def test_nested_vmap_becomes_one_grid(shared, monkeypatch):
     grid = jax.vmap(jax.vmap(rate, (None, 0)), (0, None))(THETA[:, 0], SNR_DB)
     assert [tile.size for tile in shared] == [grid.size]
     assert_close(grid[3, 5], oracle.dense(theta=THETA[3, 0], m=300, snr_db=SNR_DB[5], eps=1e-3))
-    monkeypatch.setattr(tiles, "_CPU_ROOM", 2000)
+    monkeypatch.setattr(jobs, "_CPU_ROOM", 2000)
     assert_close(jax.jit(rate)(THETA, SNR_DB), np.asarray(grid))
 
 

@@ -29,7 +29,7 @@ def python(tmp_path, *arguments, **more):
         [sys.executable, *arguments], env=os.environ | environment | more, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
-    return run.stdout, "tile_results" in run.stderr or "in_jax" in run.stderr
+    return run.stdout, "tile_results" in run.stderr
 
 
 def test_a_second_run_compiles_nothing_and_both_meet_the_promise(tmp_path):

@@ -11,7 +11,7 @@ import pytest
 from oracle import assert_close
 
 import fbljax as fbl
-from fbljax.engine.running import tiles
+from fbljax.engine.running import jobs
 from fbljax.engine.running.devices import compute_tile
 from fbljax.sweeps import plan as planning
 
@@ -115,9 +115,19 @@ def test_new_values_and_slightly_new_lengths_do_not_recompile(compiled):
         )
         return compute_tile._cache_size()
 
-    for thetas, snrs in ((4, 5), (64, 64), (300, 100), (2047, 100)):
+    for thetas, snrs in ((4, 5), (64, 64), (300, 100)):
         before = run(thetas, snrs, 0.01)
         assert [run(thetas + 3, snrs + 1, 1), run(thetas - 1, snrs + 3, 0.2)] == [before, before]
+
+
+def test_a_large_grid_of_slightly_other_lengths_does_not_recompile():
+    def run(thetas, snrs):
+        axes = {"theta": np.geomspace(1e-4, 1, thetas), "snr_db": np.linspace(0, 30, snrs)}
+        fbl.sweep(**axes, m=[100, 900], eps=1e-3, backend="jax")
+        return compute_tile._cache_size()
+
+    before = run(2000, 100)
+    assert [run(2003, 101), run(1999, 103)] == [before, before]
 
 
 def test_the_cut_into_chunks_and_tiles_changes_nothing(monkeypatch):
@@ -129,7 +139,7 @@ def test_the_cut_into_chunks_and_tiles_changes_nothing(monkeypatch):
     }
     whole, calls = fbl.sweep(**grid), []
     monkeypatch.setattr(planning, "_TILES_IN_A_CHUNK", 4)
-    monkeypatch.setattr(tiles, "_CPU_ROOM", 1200)
+    monkeypatch.setattr(jobs, "_CPU_ROOM", 1200)
     cut = fbl.sweep(**grid, progress=lambda *call: calls.append(call))
     assert_close(
         cut.effective_rate, whole.effective_rate.values, oracle.tolerance(whole.effective_rate.values, 1e-9)

@@ -70,6 +70,10 @@ Out = Annotated[
 Dtype = Annotated[
     str, typer.Option("--dtype", metavar="TYPE", help="float64, or float32 for a GPU with slow float64.")
 ]
+Backend = Annotated[
+    str,
+    typer.Option("--backend", metavar="NAME", help="jax compiles, numpy starts at once, auto goes by size."),
+]
 Workers = Annotated[int | None, _flag("--workers", "Compute in this many local Dask processes.", "N")]
 Scheduler = Annotated[
     str | None, _flag("--scheduler", "Compute on the workers of this Dask scheduler.", "ADDRESS")

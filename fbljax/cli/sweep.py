@@ -79,6 +79,7 @@ def sweep(
     out: options.Out = None,
     plot: options.Plot = None,
     dtype: options.Dtype = "float64",
+    backend: options.Backend = "auto",
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
@@ -157,6 +158,7 @@ def sweep(
             rule=make_rule(),
             gradient=list(dict.fromkeys(names)),
             dtype=dtype,
+            backend=backend,
             store=store,
             client=client,
             progress=report,

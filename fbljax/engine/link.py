@@ -150,7 +150,7 @@ class Link:
 
     @property
     def is_plain(self) -> bool:
-        """Whether this is the commonest link: an exponential gain, one codeword, no step, at most one kink."""
+        """Whether the link has an exponential gain, one codeword, no step, at most one kink."""
         simple = not self.is_discrete and self.service.codewords is None
         return simple and self.law.is_exponential() and self.hints.is_gaussian
 

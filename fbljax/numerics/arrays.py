@@ -12,7 +12,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -224,9 +224,16 @@ _JAX = _Jax()
 _NUMPY = _NumPy()
 
 
+class Planning(NamedTuple):
+    """The compiled kernel that NumPy is planning for: its precision, and whether it has room to spare."""
+
+    dtype: np.dtype
+    is_roomy: bool
+
+
 class _Namespace(threading.local):
     backend: Any = _JAX
-    planned_precision: Any = None
+    planning: Planning | None = None
 
     def __getattr__(self, name: str) -> Any:
         value = getattr(self.backend, name)
@@ -238,15 +245,15 @@ xp = _Namespace()
 
 
 @contextmanager
-def on_host(precision: Any = None) -> Iterator[None]:
+def on_host(planning: Planning | None = None) -> Iterator[None]:
     """Make `xp` NumPy in this thread for a while. Like XLA, it passes infinities and NaN on in silence.
 
-    NumPy works in float64. If it plans for a kernel of another `precision`, `by_precision` follows that.
+    NumPy works in float64. If it is `planning` a kernel, `by_precision` and `planned_length` suit that.
     """
     before = dict(vars(xp))
     vars(xp).clear()
     xp.backend = _NUMPY
-    xp.planned_precision = precision
+    xp.planning = planning
     try:
         with np.errstate(all="ignore"):
             yield
@@ -263,7 +270,7 @@ def traced_once(f: Callable[..., T]) -> Callable[..., T]:
 
 def by_precision(x: Any, double: T, single: T) -> T:
     """`double` if `x` is float64, otherwise `single`."""
-    dtype = xp.result_type(x) if xp.planned_precision is None else xp.planned_precision
+    dtype = xp.planning.dtype if xp.planning else xp.result_type(x)
     return double if dtype == np.float64 else single
 
 
@@ -294,6 +301,11 @@ def join(*arrays: Array) -> Array:
     return xp.concatenate([x if x.shape[1:] == rest else xp.broadcast_to(x, (len(x), *rest)) for x in arrays])
 
 
-def planned_length(needed: Array, usual: int, multiple: int) -> int:
-    """`xp.count`, rounded up to a multiple, so that similar grids share a compiled kernel."""
+def planned_length(needed: Array, usual: int, multiple: int, roomy: int = 0) -> int:
+    """`xp.count`, rounded up to a multiple, so that similar grids share a compiled kernel.
+
+    In a kernel with room to spare it is at least the `usual` length, and `roomy`.
+    """
+    if xp.planning and xp.planning.is_roomy:
+        needed = max(needed, usual, roomy)  # type: ignore[call-overload]
     return multiple * xp.count(needed / multiple, -(-usual // multiple))

@@ -1,7 +1,7 @@
 """Elementary functions for JAX, written to vectorise well, and the means to steer XLA's fusion.
 
 On a CPU, XLA's float64 logarithm is a scalar library call and its exponential has a division. Ours are right
-to a few units in the last place and faster, but slower to compile, so small arrays keep XLA's.
+to a few units in the last place and faster, but slower to compile, so small arrays keep XLA's. So does a GPU.
 """
 
 import functools
@@ -59,9 +59,7 @@ def _worth_vectorising(x: Array) -> bool:
     return jnp.result_type(x) == jnp.float64 and jnp.size(x) > 4096
 
 
-@jax.custom_jvp
-@jax.jit
-def _log(x: Array) -> Array:
+def _log_on_cpu(x: Array) -> Array:
     # x = 2^e · f with f in [sqrt(1/2), sqrt(2)), and ln f = 2·atanh((f − 1)/(f + 1)).
     bits = lax.bitcast_convert_type(x, jnp.int64) + (_ONE_BITS - _SQRT_HALF_BITS)
     biased = lax.shift_right_logical(bits, jnp.int64(52)) | 0x4330000000000000
@@ -69,6 +67,12 @@ def _log(x: Array) -> Array:
     fraction = lax.bitcast_convert_type((bits & (2**52 - 1)) + _SQRT_HALF_BITS, jnp.float64)
     s = (fraction - 1) * (1 / (fraction + 1))
     return exponent * LN2 + s * polynomial(s * s, _ATANH) + 0 * x  # the last term passes NaN on
+
+
+@jax.custom_jvp
+@jax.jit
+def _log(x: Array) -> Array:
+    return lax.platform_dependent(x, cpu=_log_on_cpu, default=lax.log)
 
 
 _log.defjvp(lambda x, x_dot: (_log(*x), x_dot[0] / x[0]))
@@ -94,9 +98,7 @@ def log1p(x: Array) -> Array:
     return jnp.where(jnp.abs(x) < 1e-4, x * polynomial(x, [1, -1 / 2, 1 / 3, -1 / 4]), _log(1 + x))
 
 
-@jax.custom_jvp
-@jax.jit
-def _exp(x: Array) -> Array:
+def _exp_on_cpu(x: Array) -> Array:
     # At these limits the power of two is 0 or inf. `clip` takes three times the instructions.
     x = jnp.where(x < -709, -709.0, x)
     x = jnp.where(x > 710, 710.0, x)
@@ -105,6 +107,12 @@ def _exp(x: Array) -> Array:
     return polynomial(x - power * _LN2_HEAD - power * _LN2_TAIL, _EXP) * lax.bitcast_convert_type(
         bits, x.dtype
     )
+
+
+@jax.custom_jvp
+@jax.jit
+def _exp(x: Array) -> Array:
+    return lax.platform_dependent(x, cpu=_exp_on_cpu, default=lax.exp)
 
 
 @_exp.defjvp

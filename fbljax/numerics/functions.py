@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr
 
+from fbljax.numerics.forks import require_compiler
 from fbljax.numerics.trees import is_traced, pytree, static
 
 _TRACING = threading.RLock()
@@ -108,6 +109,7 @@ def user_function(name: str, function: Any, takes: str = "one gain", arity: int 
     """
     if isinstance(function, UserFunction):
         return function
+    require_compiler(f"a function for {name}")
     probe = jnp.ones((), float)
     try:
         # A fresh lambda, or JAX would reuse a trace made before the function's globals changed.

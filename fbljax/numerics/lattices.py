@@ -38,7 +38,7 @@ def sharpness_of(frequency: float) -> float:
 
 
 class Trapezoid(NamedTuple):
-    """`size` equal steps in t, with x = t − exp(knee − t), so they grow doubly exponentially below the knee."""
+    """`size` equal steps in t, with x = t − exp(knee − t). They grow doubly exponentially below the knee."""
 
     first: Array
     step: Array
@@ -111,7 +111,7 @@ class Blocks(NamedTuple):
     @classmethod
     def of(cls, size: Array, order: int = 1, usual: int = _USUAL_BLOCK) -> "Blocks":
         """For a rule of `size` nodes, of which each `order` belong together."""
-        length = planned_length(size, usual if order <= PANEL else order, math.lcm(order, 8))
+        length = planned_length(size, usual if order <= PANEL else order, math.lcm(order, 8), roomy=192)
         return cls(length, bool(xp.known(size <= length)))
 
     def sum(self, f: Callable[[Array], T], size: Array, rank: int) -> T:

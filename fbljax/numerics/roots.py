@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 
 from fbljax.numerics.arrays import by_precision, xp
 from fbljax.numerics.derivatives import as_root_of
-from fbljax.numerics.newton import MOST_STEPS, Root, Search, newton_root
+from fbljax.numerics.newton import MOST_STEPS, Root, Search
 
 
 class _Point(NamedTuple):
@@ -81,7 +81,3 @@ def find_root(f: Partial, search: Search, tolerance: float | None = None) -> Roo
     """`locate_root`, with derivatives by the bound arguments of `f`. A root at a limit has none."""
     root = locate_root(f, search, tolerance)
     return root._replace(x=as_root_of(f, root.x, root.converged))
-
-
-def climb_to_root(f: Any, search: Search, blank: None, tolerance: float = 1e-6) -> tuple[Root, None]:
-    return newton_root(lambda x: f(x, None)[:2], search, tolerance), None

@@ -2,7 +2,7 @@
 
 With constant arrivals and independent blocks, P(queue > q) <= exp(−theta·q) for every q, where theta solves
 R_E(theta) = arrival_rate. The delay exceeds `delay` blocks when the queue exceeds delay·m·arrival_rate bits,
-so a target is met when theta·m·R_E >= −ln(violation)/delay. `engine/solvers/goals.py` extends that to packets.
+so a target is met when theta·m·R_E >= −ln(violation)/delay. See `engine/solvers/goals.py` for packets.
 """
 
 from abc import abstractmethod

@@ -9,9 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbljax.analysis.arguments import choose_scheme, describe, evaluate
+from fbljax.analysis.codes import named_code
 from fbljax.analysis.doubts import warn_of_doubts
 from fbljax.engine.link import Link, Options, Values
 from fbljax.engine.methods.choice import rate_under
+from fbljax.engine.running.primitive import spread_like
 from fbljax.engine.running.questions import Effort, Question
 from fbljax.engine.solvers import budgets
 from fbljax.engine.solvers.optima import best_at_points, effort_of_search
@@ -21,6 +23,7 @@ from fbljax.model.policies import Optimal
 from fbljax.model.rules import GaussLaguerre
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import xp
+from fbljax.numerics.forks import require_compiler
 from fbljax.numerics.trees import pytree
 
 _POLICY = ("cutoff", "tangent", "log_scale", "at_cutoff")
@@ -42,6 +45,7 @@ class PowerPolicy:
     policy: Optimal
 
     def __call__(self, gain: ArrayLike) -> Array:
+        require_compiler("a power policy")
         return _transmit_snr(self.policy, jnp.asarray(gain, float))
 
 
@@ -120,13 +124,14 @@ def optimal_power(
     options, numbers = describe(scheme, arguments)
     found = evaluate(_BestPolicy(optimise), options, numbers | setting)
     warn_of_doubts(options, numbers | {"eps": found["eps"]})
-    gap = {name: jnp.asarray(numbers[name], found["m"].dtype) for name in numbers.keys() & {"gap_db"}}
+    code_numbers = {name: numbers[name] for name in named_code(code).parameters}
+    code_numbers = {name: spread_like(found["m"], x) for name, x in code_numbers.items()}
     service = Service(
         found["theta"],
         found["m"],
         found["codewords"],
         found["setting"],
-        options.code.with_parameters(gap),
+        options.code.with_parameters(code_numbers),
         scheme,
     )
     policy = PowerPolicy(Optimal(service=service, **{name: found[name] for name in _POLICY}))

@@ -25,6 +25,7 @@ from fbljax.model.fading.base import Fading
 from fbljax.model.policies import Supplied
 from fbljax.model.rules import GaussLaguerre
 from fbljax.model.schemes import VariableRate
+from fbljax.numerics.forks import require_compiler
 from fbljax.numerics.functions import elementwise, user_function
 from fbljax.numerics.special import q_function
 from fbljax.numerics.trees import is_traced
@@ -153,6 +154,7 @@ def train_policy(
             raise ValueError(f"{name} has shape {value.shape}: a policy is trained for one link at a time")
     if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
         raise ValueError(f"steps = {steps!r} is out of range: it must be an integer >= 1")
+    require_compiler("train_policy")
     dtype = values["m"].dtype
     with jax.enable_x64(dtype == np.float64), jax.numpy_rank_promotion("allow"):
         family = _family(policy, params, threshold, dtype)

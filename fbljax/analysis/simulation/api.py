@@ -31,6 +31,7 @@ from fbljax.model.fading.paths import coherence
 from fbljax.model.fading.sampling import has_samples
 from fbljax.model.parameters import checked, one_number
 from fbljax.model.traffic import Packets
+from fbljax.numerics.forks import require_compiler
 from fbljax.numerics.trees import is_traced
 
 _ENOUGH_EVENTS = 1000  # independent violations, as the bound predicts them, for plain simulation
@@ -174,6 +175,7 @@ def simulate(
     arguments["fading"], method = fading, "plain" if doppler else method
     if is_traced(list(arguments.values())):
         raise ValueError("simulate cannot run under jit, vmap or grad: use max_arrival_rate for derivatives")
+    require_compiler("a simulation")
     scheme, optimise, setting = choose_scheme(arguments, optimal_by_default=True)
     with jax.enable_x64(), jax.numpy_rank_promotion("allow"):
         options, numbers = describe(scheme, arguments)

@@ -13,7 +13,7 @@ from fbljax.numerics.samples import Graded
 
 
 def graded_rules(link: Link) -> Graded | None:
-    """The short rules that stand for a long trace, if ψ has one kink or step for them to be graded towards."""
+    """The short rules that stand for a long trace, if ψ has one kink or step to grade them towards."""
     one_spot = link.hints.break_count == 1 or (link.hints.smooth and link.service.holds == "rate")
     usual = link.power.constant and link.rule.refinement <= 1
     return link.fading.graded() if isinstance(link.fading, Discrete) and one_spot and usual else None

@@ -115,7 +115,7 @@ class CutoffTable(GridMethod):
         upper = box.law.outline(2 * negligible + peak.max())
         sharpness = bulk.sharpness.max()
 
-        # A large budget has a deep cut-off. Beyond some depth Ψ is its floor, and the cut-off does not matter.
+        # A large budget has a deep cut-off. Beyond some depth Ψ is its floor, wherever the cut-off is.
         depth = cutoff_depth(box, Snr.from_log(box.log_mean_snr.max() + 0.2)).max() + 3
         depth = xp.minimum(depth, negligible + 20 + xp.max(6 * peak - box.service.log_floor()))
         cutoffs = _cutoffs(xp.clip(depth, 4, 300), bulk.high.max(), sharpness)

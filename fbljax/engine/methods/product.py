@@ -51,7 +51,7 @@ def row_floors(service: Service, near_one: Array) -> Array:
 
 
 def least_served(log_peak: Array) -> Array:
-    """The least Ψ that a table resolves. Weights underflow in the deepest fades, where ψ can be at its peak."""
+    """The least Ψ that a table resolves. Weights underflow in the deepest fades, where ψ can peak."""
     return xp.exp(log_peak.max() - by_precision(log_peak, 620, 64))
 
 

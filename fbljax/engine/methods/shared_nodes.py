@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from fbljax.engine.link import Link
-from fbljax.engine.methods.spans import Span, cover, peak_sharpness  # noqa: F401
+from fbljax.engine.methods.spans import Span, cover
 from fbljax.model.codes.base import Snr
 from fbljax.model.fading.base import Discrete
 from fbljax.model.service import Service

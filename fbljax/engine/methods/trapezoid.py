@@ -120,10 +120,9 @@ def _nodes(link: Link, rises: Array) -> Trapezoid | _Sides:
         return _across_step(frozen, rises)
 
     flat = hints.flat_above_kink() if hints.break_count else hints.flat_below()
-    if service.kind.parameter:  # Ψ is at least the floor that errors leave
-        contrast = hints.log_peak() - service.log_floor()
-    else:  # or else about the chance of the fades in which ψ is still near one
-        contrast = _rarity(frozen, flat)
+    # Ψ is at least the floor that errors leave, or with no floor about the chance of a fade below `flat`.
+    has_floor = service.kind.parameter is not None
+    contrast = hints.log_peak() - service.log_floor() if has_floor else _rarity(frozen, flat)
     coverage = cover(frozen, flat, hints.rise(), contrast)
     settled = xp.where(rises, xp.inf, hints.settled_above(depth_of(link)))
     span = coverage.span._replace(high=xp.minimum(coverage.span.high, settled))

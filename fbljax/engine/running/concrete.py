@@ -1,7 +1,7 @@
 """A question's answer over concrete numbers, tile by tile.
 
-The host plans a grid's nodes in NumPy, and a kernel computes each tile: compiled, or interpreted by NumPy. The
-points that a grid method declines are redone by a second call, so no kernel holds two methods.
+The host plans a grid's nodes in NumPy, and a kernel computes each tile, compiled or interpreted. The points
+that a grid method declines are redone by a second call, so no kernel holds two methods.
 """
 
 import functools
@@ -18,9 +18,9 @@ from fbljax.engine.link import Options
 from fbljax.engine.running import devices
 from fbljax.engine.running.devices import Arrays
 from fbljax.engine.running.jobs import Job, boxes, choose_job, shapes_of
-from fbljax.engine.running.padding import padded, padded_shape
+from fbljax.engine.running.padding import is_small, padded, padded_shape
 from fbljax.engine.running.questions import FLAGS, Question, Rounds, answer, plan_of, points_at, result_names
-from fbljax.numerics.arrays import on_host, within
+from fbljax.numerics.arrays import Planning, on_host, within
 from fbljax.numerics.threads import run_jobs
 
 T = TypeVar("T")
@@ -57,10 +57,10 @@ def _interpret(job: Job, options: Options, values: Arrays) -> Arrays:
         return answer(job.kernel, options, plan_of(job.kernel, options, values), values)
 
 
-def _host_plan(job: Job, options: Options, values: Arrays, dtype: np.dtype) -> Any:
+def _host_plan(job: Job, options: Options, values: Arrays, dtype: np.dtype, is_roomy: bool) -> Any:
     if not job.kernel.method:
         return None
-    with on_host(dtype):
+    with on_host(Planning(dtype, is_roomy)):
         return plan_of(job.kernel, for_host(options), values)
 
 
@@ -133,13 +133,13 @@ def tile_jobs(
         return
 
     dtype = options.working_type(dtype)
-    shared_plan = _host_plan(job, options, values, dtype)
-    axes = tuple((name, tuple(n > 1 for n in lengths)) for name, lengths in job.shapes)
-    roomy = padded_shape((jax.tree.structure(options), job.kernel, axes, dtype), job, extents)
+    is_roomy = is_small(job, extents)
+    shared_plan = _host_plan(job, options, values, dtype, is_roomy)
+    padded_extents = padded_shape(job, extents)
     count = jax.local_device_count() if extents != shape else 1
 
     def run(group: list[Box], plan: Any, count: int) -> list[Arrays]:
-        inputs = [padded(_in_box(values, box), job, roomy) for box in group]
+        inputs = [padded(_in_box(values, box), job, padded_extents) for box in group]
         outputs = devices.compute_tiles(options, plan, inputs, job.kernel, names, dtype, count)
         insides = (tuple(slice(part.stop - part.start) for part in box) for box in group)
         return [
@@ -151,7 +151,7 @@ def tile_jobs(
         main = results[names[0]]
         if not job.kernel.method or extents == shape or not (np.isnan(main.flat[0]) and np.isnan(main).all()):
             return results
-        return run([box], _host_plan(job, options, _in_box(values, box), dtype), 1)[0]
+        return run([box], _host_plan(job, options, _in_box(values, box), dtype, is_roomy), 1)[0]
 
     def compiled(group: list[Box]) -> list[T]:
         outputs = run(group, shared_plan, count)

@@ -1,26 +1,33 @@
-"""The shapes that compiled tiles are padded to, so that slightly different grids share one compilation."""
+"""The shapes that compiled tiles are padded to, so that similar grids share one compilation.
 
-from typing import Any
+A shape depends on the call alone, never on earlier ones, since padding can change a result's last digit.
+"""
 
 import numpy as np
 
 from fbljax.engine.methods.base import Shape
 from fbljax.engine.running.jobs import Job
 
-_COMPILED: dict[Any, list[Shape]] = {}
+_SHORTEST = 11  # times powers of two, this avoids the round lengths that users choose
 
 
-def padded_shape(key: Any, job: Job, need: Shape) -> Shape:
-    """A shape already compiled for `key` that serves without much waste, or else a new, roomy one."""
-    shapes = _COMPILED.setdefault(key, [])
-    small = job.room / 8
-    for shape in shapes:
-        if all(map(np.greater_equal, shape, need)) and job.load(shape) <= max(1.3 * job.load(need), small):
-            return shape
-    generous = tuple(n + (n > 1) * max(n // 2, 3) for n in need)
-    snug = tuple(n + (n >= 64) * max(n // 32, 3) for n in need)
-    shapes.append(generous if job.load(generous) <= small else snug)
-    return shapes[-1]
+def _generous(n: int) -> int:
+    return 1 if n == 1 else _SHORTEST << ((n - 1) // _SHORTEST).bit_length()
+
+
+def _snug(n: int) -> int:
+    """Up to a sixteenth more, and nothing on a short axis."""
+    step = 1 << max(n.bit_length() - 5, 0)
+    return n if n < 64 else (n // step + 1) * step
+
+
+def is_small(job: Job, extents: Shape) -> bool:
+    """Whether a tile is so small that waste costs far less than another compilation."""
+    return job.load(tuple(map(_generous, extents))) <= job.room / 8
+
+
+def padded_shape(job: Job, extents: Shape) -> Shape:
+    return tuple(map(_generous if is_small(job, extents) else _snug, extents))
 
 
 def padded(values: dict[str, np.ndarray], job: Job, shape: Shape) -> dict[str, np.ndarray]:

@@ -65,7 +65,7 @@ class GridQuestion(Question):
 
     @abstractmethod
     def over_grid(self, method: GridMethod, link: Link, values: Values, plan: Any) -> tuple:
-        """The results. The main one is NaN where the method declines, and `theta` is then an initial guess."""
+        """The results. The main one is NaN where the method declines, and any `theta` then a guess."""
 
 
 class Kernel(NamedTuple):

@@ -1,6 +1,6 @@
 """Searching over a scheme's setting, its eps or its rate, in the coordinate t of `Hints.setting_at`.
 
-Under a smooth law with one mode, R_E is a smooth function of t. A coarse scan then finds its highest hill, and
+Under a smooth law with one mode, R_E is a smooth function of t. A coarse scan finds its highest hill, and
 Newton's method the top. Elsewhere, as on a short trace, hills can be narrow and many, and it takes branch and
 bound to find the highest.
 """

@@ -156,7 +156,7 @@ def _unknown(problem: _Problem, name: str, start: Array) -> Unknown:
     if goal.may_be_stationary or not goal.level_may_fall:
         return Unknown(partial(_first_gap, problem), Search(start, 2.0, LOWEST, HIGHEST), tolerance)
 
-    # The first crossing is wanted. A law with several modes can give narrow hills, and a kink or step starves.
+    # The first crossing is wanted. Several modes can give narrow hills, and a kink or step starves.
     high = xp.log(1e4 * link.service.m) if link.hints.break_count else HIGHEST
     search = Search(start, 3.0 if link.has_smooth_law else 0.6, LOWEST, high)
     return Unknown(partial(_first_gap, problem), search, tolerance / 10, may_fall=True)

@@ -27,7 +27,9 @@ def _in_chunks(store: Store, variable: xr.Variable) -> xr.Variable:
 
     # Dask takes arrays of one name for the same, and what a path holds can change: name=False is a new name.
     source, meta = _Source(store, variable), np.empty((0,) * variable.ndim, variable.dtype)
-    data = dask.array.from_array(source, variable.encoding["chunks"], name=False, fancy=False, meta=meta)
+    data = dask.array.from_array(
+        source, variable.encoding.get("chunks", variable.shape), name=False, fancy=False, meta=meta
+    )
     return variable.copy(deep=False, data=data)
 
 

@@ -21,7 +21,8 @@ from fbljax.engine.methods.gauss_markov.lattice import (
     law_ends,
     usual_state_count,
 )
-from fbljax.engine.methods.shared_nodes import corners, near_one_rows, peak_sharpness
+from fbljax.engine.methods.shared_nodes import corners, near_one_rows
+from fbljax.engine.methods.spans import peak_sharpness
 from fbljax.model.codes.base import Snr
 from fbljax.model.fading.diffusions import Diffusion
 from fbljax.numerics.arrays import along, planned_length, xp
