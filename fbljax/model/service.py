@@ -19,7 +19,7 @@ from fbljax.model.schemes import Ideal, Scheme
 from fbljax.numerics.arrays import by_precision, xp
 from fbljax.numerics.elementary import LOG_SQRT_2PI, polynomial
 from fbljax.numerics.quadrature import NOTHING, Scaled
-from fbljax.numerics.special import log_add, log_q, q_function
+from fbljax.numerics.special import log_add, log_q, log_tails, q_function
 from fbljax.numerics.trees import pytree, static
 
 
@@ -100,12 +100,16 @@ class Service:
     def _log_floor_of_one(self) -> Array:
         if self.holds is None:
             return xp.full_like(self.a, NOTHING)
-        return xp.once(log_q(self.held())) if self.holds == "error" else -self.decay * self.held()
+        return xp.once(log_tails(self.held())[0]) if self.holds == "error" else -self.decay * self.held()
+
+    def _log_success(self, backoff: Array) -> Array:
+        """ln(1 − e). At a fixed error it shares its Gaussian tail with the floor, which is slow to compile."""
+        return xp.once(log_tails(backoff)[1] if self.holds == "error" else log_q(-backoff))
 
     def _log_excess_of_one(self, rate: Array, backoff: Array) -> Array:
         if self.holds == "rate":
             return xp.once(xp.log(xp.maximum(self.decay * self.gain(rate), 1e-15))) + xp.once(log_q(backoff))
-        log_decoded = rate * -self.decay + xp.once(log_q(-backoff))
+        log_decoded = rate * -self.decay + self._log_success(backoff)
         return log_decoded if self.holds else log_add(log_q(backoff), log_decoded)
 
     def _mean_power(self, log_base: Array) -> Array:
@@ -116,7 +120,8 @@ class Service:
     def deficit(self, snr: Snr) -> Array:
         """(1 − ψ)/(theta·m), in bits per channel use. At theta = 0 it is the mean rate that is decoded."""
         rate, backoff = self._send_for_psi(snr)
-        of_one = xp.once(q_function(-backoff)) * self.gain(rate)
+        success = xp.exp(self._log_success(backoff)) if self.holds == "error" else xp.once(q_function(-backoff))
+        of_one = success * self.gain(rate)
         if self.codewords is None:
             return of_one
         return of_one * self._mean_power(xp.log(xp.maximum(1 - self.decay * of_one, 1e-10)))

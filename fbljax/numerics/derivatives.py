@@ -18,15 +18,21 @@ from fbljax.numerics.arrays import xp
 T = TypeVar("T")
 
 
-def _change(call: Callable[[Partial], T], f: Partial, tangents: Partial) -> T:
-    """The tangent of call(f). Arguments of `f` that do not move are left out of the trace."""
-    leaves, structure = jax.tree.flatten(f)
-    moving = {i: dx for i, dx in enumerate(jax.tree.leaves(tangents)) if type(dx) is not SymbolicZero}
+def jvp_by_moving_leaves(f: Callable[[Any], T], numbers: Any, tangents: Any) -> tuple[T, T]:
+    """`jax.jvp`, with no work for the leaves whose tangents are known to be zero."""
+    leaves, structure = jax.tree.flatten(numbers)
+    moving = {i: dx for i, dx in enumerate(structure.flatten_up_to(tangents)) if type(dx) is not SymbolicZero}
 
-    def with_moved(moved: dict[int, Array]) -> T:
-        return call(jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+    def of_moving(moved: dict[int, Array]) -> T:
+        return f(structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    return jax.jvp(with_moved, ({i: leaves[i] for i in moving},), (moving,))[1]
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+
+
+def _motion(change: Array, slope: Array, moves: Array) -> Array:
+    """How far a root moves to undo this change of its function."""
+    moves &= slope != 0
+    return xp.where(moves, change, 0) * (-1 / xp.where(moves, slope, 1))
 
 
 def _moves(tangents: Any) -> bool:
@@ -44,18 +50,57 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     x = _root(*primals)
     if not _moves(tangents[0]):
         return x, zero_from_primal(x, symbolic_zeros=True)
-    slope = xp.slope(f, x)[1]
-    change = _change(lambda moved: moved(x), f, tangents[0])
-    moves &= slope != 0
-    return x, xp.where(moves, change, 0) * (-1 / xp.where(moves, slope, 1))
+    _, slope = xp.slope(f, x)
+    _, change = jvp_by_moving_leaves(lambda moved: moved(x), f, tangents[0])
+    return x, _motion(change, slope, moves)
 
 
-def as_root_of(f: Partial, x: Array, moves: Array) -> Array:
+@jax.custom_jvp
+def _root_to_first_order(f: Partial, x: Array, moves: Array) -> Array:
+    return x
+
+
+@partial(_root_to_first_order.defjvp, symbolic_zeros=True)
+def _root_to_first_order_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    f, x, moves = primals
+    if not _moves(tangents[0]):
+        return x, zero_from_primal(x, symbolic_zeros=True)
+
+    def along(by_x: Array) -> Array:
+        scaled = jax.tree.map(lambda dx: dx if type(dx) is SymbolicZero else dx * (1 - by_x), tangents[0])
+        return jvp_by_moving_leaves(lambda pair: pair[0](pair[1]), (f, x), (scaled, 0 * x + by_x))[1]
+
+    return x, _motion(*jax.vmap(along)(xp.arange(2, dtype=x.dtype)), moves)
+
+
+def as_root_of(f: Partial, x: Array, moves: Array, first_order: bool = False) -> Array:
     """`x`, with the derivatives that keep f(x) as it is (the implicit function theorem).
 
-    It has none where `moves` is false.
+    It has none where `moves` is false. With `first_order`, it has only first derivatives in forward mode, and
+    `f` is traced once instead of twice.
     """
-    return x if xp.eager else _root(f, xp.freeze(x), moves)
+    return x if xp.eager else (_root_to_first_order if first_order else _root)(f, xp.freeze(x), moves)
+
+
+@jax.custom_jvp
+def _stationary_point(condition: Partial, x: Array, moves: Array) -> Array:
+    return x
+
+
+@partial(_stationary_point.defjvp, symbolic_zeros=True)
+def _stationary_point_jvp(primals: tuple, tangents: tuple) -> tuple:
+    x = as_root_of(
+        *primals
+    )  # a later derivative differentiates this rule, and only then traces the condition
+    return x, zero_from_primal(x, symbolic_zeros=True)
+
+
+def as_stationary_point(condition: Partial, x: Array, moves: Array) -> Array:
+    """`as_root_of`, for an x that enters only a function whose slope by x vanishes with the `condition`.
+
+    By the envelope theorem its first derivative may be taken as zero, with no harm to any of that function.
+    """
+    return x if xp.eager else _stationary_point(condition, xp.freeze(x), moves)
 
 
 @jax.custom_jvp
@@ -66,7 +111,7 @@ def _value(f: Partial, value: T) -> T:
 @partial(_value.defjvp, symbolic_zeros=True)
 def _value_jvp(primals: tuple, tangents: tuple) -> tuple:
     f, value = primals
-    return _value(f, value), _change(lambda moved: moved(), f, tangents[0])
+    return _value(f, value), jvp_by_moving_leaves(lambda moved: moved(), f, tangents[0])[1]
 
 
 def as_value_of(f: Partial, value: T) -> T:

@@ -7,25 +7,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.custom_derivatives import SymbolicZero
 
 from fbljax.numerics.arrays import xp
+from fbljax.numerics.derivatives import jvp_by_moving_leaves
 
 T = TypeVar("T")
 Numbers = TypeVar("Numbers")
-
-
-def _jvp_by_moving_leaves(f: Callable[[Any], T], numbers: Any, tangents: Any) -> tuple[T, T]:
-    """`jax.jvp`, with no work for the leaves whose tangents are known to be zero."""
-    leaves, structure = jax.tree.flatten(numbers)
-    changes = structure.flatten_up_to(tangents)
-    moving = [index for index, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-
-    def of_moving(*moved: Any) -> T:
-        merged = dict(enumerate(leaves)) | dict(zip(moving, moved, strict=True))
-        return f(structure.unflatten(merged.values()))
-
-    return jax.jvp(of_moving, [leaves[index] for index in moving], [changes[index] for index in moving])
 
 
 def _with_rule(value: Callable[[Any], T], stand_in: Callable[[Any], Callable[[Any], T]], numbers: Any) -> T:
@@ -34,7 +21,7 @@ def _with_rule(value: Callable[[Any], T], stand_in: Callable[[Any], Callable[[An
         return value(numbers)
 
     def rule(primals: tuple, tangents: tuple) -> tuple[T, T]:
-        return _jvp_by_moving_leaves(stand_in(*primals), *primals, *tangents)
+        return jvp_by_moving_leaves(stand_in(*primals), *primals, *tangents)
 
     function = jax.custom_jvp(lambda numbers: value(numbers))
     function.defjvp(rule, symbolic_zeros=True)

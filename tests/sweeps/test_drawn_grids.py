@@ -1,4 +1,4 @@
-"""Seeded combinations of law, code, scheme, power, traffic, question and shape: a grid is its scalar calls."""
+"""Seeded draws of law, code, scheme, power, traffic, question and shape: a grid is its scalar calls."""
 
 import numpy as np
 import pytest

@@ -49,12 +49,6 @@ class _Sides(NamedTuple):
         return self.cut + xp.where(is_above, ratio.nats, -ratio.nats), weight
 
 
-def _y_at(distance: Array) -> Array:
-    """The y at this distance from the cut, or a very low one if the distance is not positive."""
-    distance = xp.maximum(distance, 1e-30)
-    return distance + xp.log(-xp.expm1(-distance))
-
-
 def _sides(link: Link, coverage: Coverage, cut: Array, layer: Array, flat: Array, bottom: Array) -> _Sides:
     """The nodes on both sides of a cut.
 
@@ -67,22 +61,19 @@ def _sides(link: Link, coverage: Coverage, cut: Array, layer: Array, flat: Array
     depth = depth_of(link)
     scale = link.log_snr + bulk.knee - cut  # above the law's bulk, its density falls within this
     near_knee = xp.minimum(layer, xp.minimum(scale, 0) - xp.log1p(sharpness)) - 0.5
+    near_knee = xp.once(near_knee)
     nearest = near_knee - depth
 
-    is_inside = cut > low
-    above = Trapezoid.over(
-        xp.where(is_inside, nearest, _y_at(low - cut)),
-        xp.where(is_inside, near_knee, knee - cut),
-        xp.maximum(_y_at(high - cut), xp.minimum(high - cut, 0)),
-        step,
-    )
+    # From a distance of one on, y is within a half of the distance. It is always below it.
+    is_inside = cut > low - 1
+    first = xp.where(is_inside, nearest, low - cut - 0.5)
+    above = Trapezoid.over(first, xp.where(is_inside, near_knee, knee - cut), high - cut, step)
 
     far_knee = xp.maximum(cut - xp.minimum(flat, law_knee(link, bulk)), 0) + KNEE_MARGIN
     farthest = cut - xp.minimum(flat, link.log_snr + bulk.low) + depth / bulk.tail_slope
-    farthest = _y_at(xp.minimum(farthest, cut - bottom))
-    farthest = xp.minimum(farthest, far_knee + xp.log1p(xp.maximum(farthest - far_knee, 0)))
-    first = xp.maximum(nearest, _y_at(cut - link.log_snr - bulk.high) - 0.5)
-    below = Trapezoid.over(first, near_knee, farthest, step)
+    farthest = xp.minimum(xp.minimum(farthest, cut - bottom), far_knee + xp.log1p(farthest))
+    to_law = cut - link.log_snr - bulk.high
+    below = Trapezoid.over(xp.where(to_law > 1, to_law - 1, nearest), near_knee, farthest, step)
     below = below._replace(size=xp.where(is_inside & (bottom < cut), below.size, 0))
     return _Sides(cut, above, below, far_knee)
 
@@ -107,8 +98,11 @@ def _across_step(link: Link, rises: Array) -> _Sides:
     codewords = link.service.m / link.service.length
     step = trapezoid_step((1 + 1.3 * pull * pull) / 2 + 2 * xp.log(codewords), link.rule.refinement) / 2
     settled = middle + width * (pull + _STEP_REACH * min(link.rule.refinement, 1) ** 0.5)
+    settled = middle + xp.minimum(
+        settled - middle, xp.log(settled - middle) + (settled - middle) / 2
+    )  # as a y
     high = xp.where(rises, span.high, xp.minimum(span.high, settled))
-    span = span._replace(low=middle - 1, high=high, step=xp.minimum(span.step, step))
+    span = span._replace(low=middle - 2, high=high, step=xp.minimum(span.step, step))
     layer = xp.log(width) - xp.log(codewords) / 4
     return _sides(link, coverage._replace(span=span), middle, layer, start, xp.where(rises, start, -xp.inf))
 
@@ -120,19 +114,20 @@ def _nodes(link: Link, rises: Array) -> Trapezoid | _Sides:
         return _across_step(frozen, rises)
 
     flat = hints.flat_above_kink() if hints.break_count else hints.flat_below()
-    # Ψ is at least the floor that errors leave, or with no floor about the chance of a fade below `flat`.
-    has_floor = service.kind.parameter is not None
-    contrast = hints.log_peak() - service.log_floor() if has_floor else _rarity(frozen, flat)
+    if service.kind.parameter:  # Ψ is at least eps to the power of the codewords, and this bounds −ln eps
+        minus_log_eps = (xp.maximum(service.held(), 0) + 1) ** 2 / 2 + 1
+        contrast = hints.log_peak() + minus_log_eps * (service.m / service.length)
+    else:  # with no floor, Ψ is about the chance of a fade below `flat` at least
+        contrast = _rarity(frozen, flat)
     coverage = cover(frozen, flat, hints.rise(), contrast)
-    settled = xp.where(rises, xp.inf, hints.settled_above(depth_of(link)))
-    span = coverage.span._replace(high=xp.minimum(coverage.span.high, settled))
     if not hints.break_count:
-        return Trapezoid.over(*span)
+        return Trapezoid.over(*coverage.span)
 
     [kink] = link.for_kinks().hints.breaks()
+    kink = xp.once(kink)
     cut = xp.freeze(kink)
     bottom = xp.where(rises, cut, -xp.inf)
-    return _sides(frozen, coverage._replace(span=span), cut, flat - cut, cut, bottom)._replace(cut=kink)
+    return _sides(frozen, coverage, cut, flat - cut, cut, bottom)._replace(cut=kink)
 
 
 class TrapezoidRule(Quadrature):

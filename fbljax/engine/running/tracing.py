@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from fbljax.engine.link import Options, Values
 from fbljax.engine.methods.base import Shape
-from fbljax.engine.running.jobs import choose_job, shapes_of
+from fbljax.engine.running.jobs import choose_job, device_memory, shapes_of
 from fbljax.engine.running.questions import (
     FLAGS,
     Kernel,
@@ -95,9 +95,12 @@ def in_program(question: Question, options: Options, values: Values, rounds: Rou
     alone = choose_job(question, options, shapes_of(values), rounds, "jax", may_share=False)
     batch = int(min(max(job.room // alone.load((1,) * len(job.shape)), 1), _MOST_REDONE))
 
+    room = job.room * (
+        2 if device_memory() is None and not job.kernel.method else 1
+    )  # one tile for all cores
     dtype = values["m"].dtype
     working = options.working_type(dtype)
     tile = partial(traced, partial(_guarded, job.kernel, batch, options.in_precision(working)), rounds)
     values = {name: x.astype(working) for name, x in values.items()}
-    results = _in_tiles(tile, result_names(question, options, rounds), values, job.cut(job.shape, job.room))
+    results = _in_tiles(tile, result_names(question, options, rounds), values, job.cut(job.shape, room))
     return {name: y if name in FLAGS else y.astype(dtype) for name, y in results.items()}

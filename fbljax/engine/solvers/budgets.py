@@ -66,7 +66,7 @@ def _fitted(link: Link, policy: Threshold) -> tuple[Any, Array]:
         root = newton_root(with_slope, search, 1e-2 if link.rule.refinement < 1 else 1e-6)
     else:
         root = locate_root(underspend, search, by_precision(link.log_snr, 1e-10, 1e-6))
-    t = as_root_of(underspend, root.x, root.converged)
+    t = as_root_of(underspend, root.x, root.converged, link.order == 1)
     return replace(policy, cutoff=xp.where(root.converged, xp.sinh(t), xp.nan)), root.residual
 
 

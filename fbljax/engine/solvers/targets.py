@@ -248,7 +248,9 @@ def _shortfall(goal: LeastSnr, tuning: Tuning, link: Link, s: Array, log_snr: Ar
 
 
 def _snr_for(goal: LeastSnr, tuning: Tuning, link: Link, found: Answer, s: Array) -> Array:
-    return as_root_of(Partial(_shortfall, goal, tuning, link, s), found.log_snr, found.reached)
+    return as_root_of(
+        Partial(_shortfall, goal, tuning, link, s), found.log_snr, found.reached, link.order == 1
+    )
 
 
 def _gap_at_least_snr(goal: LeastSnr, tuning: Tuning, link: Link, found: Answer, s: Array) -> Array:
@@ -279,7 +281,9 @@ def with_derivatives(link: Link, goal: Goal, found: Answer, tuning: Tuning) -> A
         if follows_stationary:
             s = as_root_of(Partial(_gap, goal, tuning, link, found.at_corner), found.s, moves)
         else:
-            s = as_root_of(Partial(_corner_gap, goal, tuning, link), found.s, moves & found.at_corner)
+            s = as_root_of(
+                Partial(_corner_gap, goal, tuning, link), found.s, moves & found.at_corner, link.order == 1
+            )
         if goal.may_be_stationary:
             level = as_value_of(Partial(_level, tuning, link, s), level)
         else:

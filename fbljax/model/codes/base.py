@@ -18,11 +18,10 @@ from fbljax.model.codes.choice import golden_section, merit
 from fbljax.model.parameters import PARAMETERS
 from fbljax.model.shortcuts import drop_outdated, inherits
 from fbljax.numerics.arrays import by_precision, shape_of, xp
-from fbljax.numerics.derivatives import as_root_of
+from fbljax.numerics.derivatives import as_root_of, as_stationary_point
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.newton import Search
 from fbljax.numerics.roots import locate_root
-from fbljax.numerics.stationary import as_stationary_point
 from fbljax.numerics.trees import register_by_attributes
 
 CERTAIN = 1e15  # the backoff of a codeword that is never lost
