@@ -115,7 +115,9 @@ class Service:
 
     def deficit(self, snr: Snr) -> Array:
         """(1 − ψ)/(theta·m), in bits per channel use. At theta = 0 it is the mean rate that is decoded."""
-        rate, backoff = self._send_for_psi(snr)
+        return self._deficit_of(*self._send_for_psi(snr))
+
+    def _deficit_of(self, rate: Array, backoff: Array) -> Array:
         of_one = xp.once(q_function(-backoff)) * self.gain(rate)
         if self.codewords is None:
             return of_one
@@ -127,7 +129,10 @@ class Service:
 
     def log_excess(self, snr: Snr) -> Array:
         """ln(ψ − floor)."""
-        of_one = self._log_excess_of_one(*self._send_for_psi(snr))
+        return self._log_excess_of(*self._send_for_psi(snr))
+
+    def _log_excess_of(self, rate: Array, backoff: Array) -> Array:
+        of_one = self._log_excess_of_one(rate, backoff)
         if self.codewords is None:
             return of_one
         log_floor = self._log_floor_of_one()
@@ -167,9 +172,9 @@ class Service:
         if everywhere is not None:
             return Scaled(0.0, self.deficit(snr)) if everywhere else Scaled(self.log_excess(snr), 1.0)
         for_deficit, for_excess = self.forms(near_one)
-        return Scaled(
-            xp.where(near_one, 0, for_excess.log_excess(snr)), xp.where(near_one, for_deficit.deficit(snr), 1)
-        )
+        sent = self._send_for_psi(snr)  # once for both forms, since it may hold a search
+        exponent = xp.where(near_one, 0, for_excess._log_excess_of(*sent))
+        return Scaled(exponent, xp.where(near_one, for_deficit._deficit_of(*sent), 1))
 
     def form_from_errors(self, error: Scaled, success: Array) -> tuple[Array, Scaled]:
         """`near_one` and the mean of `form`, from the mean error and success, where `has_mean_error`."""
