@@ -44,11 +44,56 @@ def on_states(gains, transition, *, snr_db, **point):
     return -np.log(root) / (point["theta"] * point["m"])
 
 
-def test_reference_values(backend):
-    theta, m, snr_db, eps, branches = np.array(list(REFERENCE)).T[..., None]
-    law = fbl.Rayleigh(correlation=CORRELATIONS, branches=branches)
-    found = fbl.effective_rate(theta=theta, m=m, snr_db=snr_db, eps=eps, clip=True, fading=law)
+@pytest.fixture(params=["numpy", "compiled"])
+def run(request):
+    """Calls a function of arrays: on concrete ones, which NumPy answers, or under `jax.jit`."""
+    return lambda f, *arrays: (jax.jit(f) if request.param == "compiled" else f)(*arrays)
+
+
+def test_reference_values(run):
+    def rate(theta, m, snr_db, eps, branches):
+        law = fbl.Rayleigh(correlation=CORRELATIONS, branches=branches)
+        return fbl.effective_rate(theta=theta, m=m, snr_db=snr_db, eps=eps, clip=True, fading=law)
+
+    found = run(rate, *np.array(list(REFERENCE)).T[..., None])
     np.testing.assert_allclose(found, list(REFERENCE.values()), rtol=1e-7)
+
+
+def test_unrelated_rayleigh_links(run):
+    """The last two build their backlog in the law's upper tail, where the rates are most negative."""
+    links = {
+        "theta": np.array([1e-7, 1e-4, 3e-3, 0.1, 1, 1, 0.3]),
+        "m": np.array([100, 1000, 200, 1e4, 1e5, 10, 10]),
+        "snr_db": np.array([30, 0, 10, 40, -20, -20, -20]),
+        "eps": np.array([0.3, 1e-2, 1e-5, 1e-9, 1e-9, 1e-9, 1e-9]),
+    }
+    found = run(lambda links: fbl.effective_rate(**links, fading=fbl.Rayleigh(correlation=0.9)), links)
+    expected = oracle.each(oracle_memory.dense, links, correlation=0.9, high=14)
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("point", "law"),
+    [
+        # Few blocks are decoded, so Ψ is near 1 although ψ is nil above the step.
+        ({"theta": 0.05, "m": 7618, "snr_db": -11.6, "rate": 0.49}, {"sigma_db": 5.8, "correlation": 0.7}),
+        # A narrow peak, far below the mean, just beats the floor.
+        ({"theta": 4.5, "m": 35000, "snr_db": 53, "eps": 3e-13}, {"sigma_db": 1.14, "correlation": 0.9}),
+    ],
+)
+def test_links_whose_backlog_builds_far_from_the_mean(point, law):
+    deviations = {"low": -90, "high": -55} if "eps" in point else {}
+    expected = oracle_memory.dense(**point, **law, **deviations)
+    assert rate_of(**point, fading=law_of(**law)) == pytest.approx(expected, rel=1e-6, abs=1e-9)
+
+
+def test_the_rate_is_smooth_enough_for_differences():
+    snr_db = 10 + 0.01 * np.arange(24)
+    theta = np.geomspace(1e-3, 1.05e-3, 24)
+    rates = fbl.effective_rate(
+        theta=theta, m=200, snr_db=snr_db, eps=1e-3, fading=fbl.Rayleigh(correlation=0.9)
+    )
+    assert np.abs(np.diff(rates, 4)).max() < 1e-9
 
 
 def test_the_closed_form_for_an_exponential_psi():
@@ -144,29 +189,36 @@ def test_optima_against_a_dense_scan(law):
         assert best.converged and scan.max() - 1e-9 <= best.effective_rate <= scan.max() * 1.002
 
 
-def test_power_policies():
+def test_a_power_function():
     law, mean = {"correlation": 0.9}, 10 ** (POINT["snr_db"] / 10)
     found = fbl.effective_rate(**POINT, eps=1e-3, fading=law_of(**law), power=lambda z: mean / (0.7 + z))
     expected = oracle_memory.dense(**POINT, eps=1e-3, **law, received=lambda z: z * mean / (0.7 + z))
     assert found == pytest.approx(expected, rel=1e-6)
 
-    beta = POINT["theta"] * POINT["m"] / np.log(2)
-    cutoff = oracle.tang_zhang_cutoff(beta, mean)
+
+@pytest.mark.parametrize(
+    "point", [POINT | {"eps": 1e-3}, {"theta": 5e-6, "m": 28, "snr_db": -6, "eps": 2e-6}]
+)
+def test_tang_zhang_power(point):
+    """At a low SNR much depends on the square root with which ψ starts at the cut-off."""
+    law = {"correlation": 0.9}
+    beta = point["theta"] * point["m"] / np.log(2)
+    cutoff = oracle.tang_zhang_cutoff(beta, 10 ** (point["snr_db"] / 10))
     expected = oracle_memory.dense(
-        **POINT,
-        eps=1e-3,
+        **point,
         **law,
         received=lambda z: np.maximum((z / np.exp(cutoff)) ** (1 / (1 + beta)) - 1, 0),
         rough=[cutoff],
     )
-    found = fbl.effective_rate(**POINT, eps=1e-3, fading=law_of(**law), power="tang-zhang")
+    found = fbl.effective_rate(**point, fading=law_of(**law), power="tang-zhang")
     assert found == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("scheme", [{"eps": 1e-3, "clip": True}, {"rate": 1.0, "codewords": 2}, {}])
-def test_a_finite_chain(backend, scheme):
+def test_a_finite_chain(run, scheme):
     thetas = np.array([1e-5, 1e-3, 0.05, 2])
-    found = rate_of(**POINT | {"theta": thetas}, **scheme, fading=fbl.MarkovFading(GAINS, TRANSITION))
+    law = fbl.MarkovFading(GAINS, TRANSITION)
+    found = run(lambda theta: rate_of(**POINT | {"theta": theta}, **scheme, fading=law), thetas)
     expected = [on_states(GAINS, TRANSITION, **POINT | {"theta": theta}, **scheme) for theta in thetas]
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 
@@ -239,6 +291,19 @@ def test_derivatives(law):
         np.testing.assert_allclose(gradient(x), expected, rtol=1e-5)
     assert np.isfinite(gradient(np.array([0.0, 0, 1]))).all()
     assert np.isnan(gradient(np.array([1.0, 1, 1]))).all()
+
+
+@pytest.mark.parametrize("power", ["constant", pytest.param("tang-zhang", marks=pytest.mark.slow)])
+def test_derivatives_by_theta_down_to_zero(power):
+    def rate(theta):
+        law = fbl.Rayleigh(correlation=0.9)
+        return fbl.effective_rate(**POINT | {"theta": theta}, eps=1e-3, fading=law, power=power)
+
+    thetas = np.array([0, 1e-9, 1e-4, 0.05])
+    steps = 1e-4 * thetas + 1e-8
+    values = [rate(thetas + n * steps) for n in range(3)]
+    expected = (4 * values[1] - 3 * values[0] - values[2]) / (2 * steps)
+    np.testing.assert_allclose(jax.jit(jax.grad(lambda x: rate(x).sum()))(thetas), expected, rtol=1e-6)
 
 
 def test_derivatives_by_a_chain():

@@ -7,9 +7,10 @@ through Noda's inverse iteration.
 from typing import NamedTuple
 
 from jax import Array
+from jax.tree_util import Partial
 
 from fbljax.numerics.arrays import by_precision, join, xp
-from fbljax.numerics.envelope import differentiated_as
+from fbljax.numerics.derivatives import as_value_of
 
 _MOST_SQUARINGS = 48
 _MOST_SHIFTS = 60
@@ -187,15 +188,10 @@ def _by_inverse_iteration(band: Band, rough: bool) -> Array:
     return xp.while_loop(goes_on, advance, _Shifted(ones, bound, xp.array(True), 0)).vector
 
 
-class _Solved(NamedTuple):
-    band: Band
-    vector: Array
-
-
-def _perturbed(solved: _Solved) -> Array:
+def _perturbed(band: Band, vector: Array) -> Array:
     """The vector, with the two derivatives that two of Newton's steps give it."""
-    frozen = xp.freeze(solved.band)
-    found = _unit(solved.vector)
+    frozen = xp.freeze(band)
+    found = _unit(vector)
     inverses = frozen.pivot_inverses(
         _dot(found, frozen.times(found)) * (1 + by_precision(found, 1e-11, 1e-5))
     )
@@ -204,16 +200,15 @@ def _perturbed(solved: _Solved) -> Array:
         return y - _dot(found, y) * found
 
     def step(x: Array, _: None) -> tuple[Array, None]:
-        image = solved.band.times(x)
+        image = band.times(x)
         change = orthogonal(frozen.solve(inverses, orthogonal(image - _dot(found, image) * x)))
         return x + (change - xp.freeze(change)), None
 
-    return xp.scan(step, found, length=2)[0] * _dot(found, solved.vector)
+    return xp.scan(step, found, length=2)[0] * _dot(found, vector)
 
 
 def top_eigenvector(band: Band, rough: bool = False) -> Array:
     """A positive eigenvector of the largest eigenvalue: to rounding, or to about three digits if `rough`."""
     find = _by_squaring if len(band.diagonal) == 1 else _by_inverse_iteration
-    return differentiated_as(
-        lambda solved: solved.vector, _perturbed, _Solved(band, find(xp.freeze(band), rough))
-    )
+    vector = find(xp.freeze(band), rough)
+    return as_value_of(Partial(_perturbed, band, vector), vector)

@@ -8,9 +8,10 @@ carried beside the matrix, and the rows are held to it.
 from typing import NamedTuple
 
 from jax import Array
+from jax.tree_util import Partial
 
 from fbljax.numerics.arrays import by_precision, xp
-from fbljax.numerics.envelope import differentiated_as
+from fbljax.numerics.derivatives import as_value_of
 from fbljax.numerics.quadrature import NOTHING, Scaled
 
 _MOST_SQUARINGS = 1100  # a chain that is left with the least positive chance has mixed by then
@@ -122,7 +123,7 @@ def _perturbed_right(vectors: _Eigenvectors) -> Array:
 
 
 def _right(vectors: _Eigenvectors) -> Array:
-    return differentiated_as(lambda vectors: vectors.right, _perturbed_right, vectors)
+    return as_value_of(Partial(_perturbed_right, vectors), vectors.right)
 
 
 def perron(

@@ -13,13 +13,22 @@ from jax import Array
 
 from fbljax.numerics.arrays import xp
 from fbljax.numerics.bessel import log_hyp0f1
-from fbljax.numerics.elementary import LOG_SQRT_2PI
+from fbljax.numerics.elementary import LOG_SQRT_2PI, polynomial
 from fbljax.numerics.special import q_function
 from fbljax.numerics.trees import pytree
 
 STEP = 0.87  # of the lattice, in deviations of a hidden state; the error of a sum is 2·exp(−2π²/STEP²)
 _LAST_WHOLE_COUNT = 8.0  # the index at which the gamma chain's lattice leaves the integers
 _BEND = 1.3  # over how many states it does so
+
+
+def _log_gamma(x: Array) -> Array:
+    """ln Γ(x) to 1e-11 for x >= 1/2, by Stirling's series at x + 8. XLA's is far slower to compile."""
+    shifted = x + 8
+    inverse = 1 / shifted
+    series = inverse * polynomial(inverse * inverse, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680])
+    ratios = math.prod((x + n) * inverse for n in range(8))
+    return (x - 0.5) * xp.log(shifted) - xp.log(ratios) - shifted + series + LOG_SQRT_2PI
 
 
 class Diffusion(ABC):
@@ -93,13 +102,13 @@ class GammaChain(Diffusion):
         ramp = x * step + xp.exp(-x * x / 2 - LOG_SQRT_2PI)
         growth = STEP * STEP * _BEND / 4
         count = xp.once(t + growth * _BEND / 2 * (x * ramp + step))
-        return count, xp.once(xp.log(1 + growth * ramp) - xp.lgamma(count + 1))
+        return count, xp.once(xp.log(1 + growth * ramp) - _log_gamma(count + 1))
 
     def log_stationary(self, t: Array) -> Array:
         count, log_weight = self._count(t)
         k = self.persistence
         order = xp.asarray(self.order, count.dtype)
-        log_rising_factorial = xp.lgamma(count + order) - xp.lgamma(order)
+        log_rising_factorial = _log_gamma(count + order) - _log_gamma(order)
         return log_weight + log_rising_factorial + order * xp.log1p(-k) + count * xp.log(k)
 
     def log_conditional(self, t: Array, u: Array) -> Array:

@@ -14,8 +14,11 @@ from fbljax.numerics.perron import stationary_law
 from fbljax.numerics.trees import is_traced
 
 _MOST_STATES = 1024
-_FITTED_STATES, _GRADING = 32, 2.0  # the k-th state ends at the quantile (k/states)^grading
-_FEWEST_IN_A_STATE, _FEWEST_BLOCKS, _FEWEST_FADES = 16, 200, 20
+_FITTED_STATES = 32
+_GRADING = 2.0  # the k-th state ends at the quantile (k/states)^grading
+_FEWEST_IN_A_STATE = 16
+_FEWEST_BLOCKS = 200
+_FEWEST_FADES = 20
 _MOST_SCALINGS = 20_000
 
 
@@ -27,12 +30,13 @@ class States(NamedTuple):
     of_atoms: Any  # the state of each atom, in rising order
 
     def gap(self) -> float:
-        """The part of its past that the chain forgets in a block. For concrete numbers only."""
+        """The spectral gap: the part of its past that the chain forgets in a block. Not under a trace."""
         values = np.sort(np.linalg.eigvals(self.transition).real)
         return max(float(1 - values[-2]), 1e-15) if values.size > 1 else 1.0
 
 
 def _checked_transition(transition: Any, size: int) -> np.ndarray:
+    """The matrix as floats, if it is the transition of an irreducible chain of `size` states."""
     from scipy.sparse.csgraph import breadth_first_order
 
     try:
@@ -44,10 +48,12 @@ def _checked_transition(transition: Any, size: int) -> np.ndarray:
             f"transition has shape {matrix.shape}: it must be {size} by {size}, a row and a column for each "
             "gain"
         )
-    if not (valid := (matrix >= 0) & (matrix <= 1 + 1e-6)).all():
+    valid = (matrix >= 0) & (matrix <= 1 + 1e-6)
+    if not valid.all():
         i, j = np.argwhere(~valid)[0]
         raise ValueError(f"transition[{i}, {j}] = {matrix[i, j]:g} is not a probability from 0 to 1")
-    if (miss := np.abs(matrix.sum(1) - 1)).max() > 1e-6:
+    miss = np.abs(matrix.sum(1) - 1)
+    if miss.max() > 1e-6:
         hint = ". Its columns do, so transpose it" if np.abs(matrix.sum(0) - 1).max() <= 1e-6 else ""
         raise ValueError(
             f"row {miss.argmax()} of transition sums to {matrix[miss.argmax()].sum():.9g}: each row holds "
@@ -58,7 +64,8 @@ def _checked_transition(transition: Any, size: int) -> np.ndarray:
         (matrix.T, "state {} never leads to state 0"),
     ):
         reached = breadth_first_order(1.0 * (links > 0), 0, return_predecessors=False)
-        if (missed := np.setdiff1d(np.arange(size), reached)).size:
+        missed = np.setdiff1d(np.arange(size), reached)
+        if missed.size:
             raise ValueError(
                 f"transition is not irreducible: {text.format(missed[0])}, so the link has no one long-run "
                 "law"
@@ -82,7 +89,8 @@ class MarkovFading(Discrete):
         super().__init__()
         if not is_traced(gains):
             gains = unit_mean(gains)
-        if (size := len(gains)) > _MOST_STATES:
+        size = len(gains)
+        if size > _MOST_STATES:
             raise ValueError(
                 f"gains has {size:,} states, and at most {_MOST_STATES:,} are allowed: for the samples of a "
                 "trace use Empirical(gains, memory=True)"
@@ -99,9 +107,8 @@ class MarkovFading(Discrete):
         transition = transition / transition.sum(1, keepdims=True)
         valid = (gains >= 0).all() & (transition >= 0).all()
         stationary = xp.where(valid, stationary_law(transition), xp.nan)
-        log_gains = xp.where(
-            gains == 0, -xp.inf, xp.log(xp.where(gains == 0, 1, gains) / (gains * stationary).sum())
-        )
+        mean = (gains * stationary).sum()
+        log_gains = xp.where(gains == 0, -xp.inf, xp.log(xp.where(gains == 0, 1, gains) / mean))
         states = States(transition, stationary, np.arange(len(gains), dtype=float))
         self.data = (Atoms(log_gains, xp.log(stationary)), states)
 
@@ -119,7 +126,8 @@ def _cuts(ends: np.ndarray) -> np.ndarray:
     """The last atom of each state but the last. `ends` counts the samples up to each atom."""
     if np.diff(ends, prepend=0).min() >= _FEWEST_IN_A_STATE and ends.size <= _FITTED_STATES:
         return np.arange(ends.size - 1)
-    cuts, taken = [], 0
+    cuts = []
+    taken = 0
     for goal in ends[-1] * (np.arange(1, _FITTED_STATES) / _FITTED_STATES) ** _GRADING:
         if goal < taken:
             continue
@@ -157,13 +165,15 @@ def _with_sums(counts: np.ndarray, sums: np.ndarray) -> np.ndarray:
     columns = np.ones(sums.size)
     for _ in range(_MOST_SCALINGS):
         rows = sums / (counts @ columns)
-        before, columns = columns, sums / (rows @ counts)
+        before = columns
+        columns = sums / (rows @ counts)
         if np.abs(columns / before - 1).max() < 1e-13:
             break
     counts = rows[:, None] * counts * columns
     # What is left over is moved between the rows, which keeps the columns' sums.
     counts *= np.minimum(sums / counts.sum(1), 1)[:, None]
-    leaving, entering = (np.maximum(sums - counts.sum(axis), 0) for axis in (1, 0))
+    leaving = np.maximum(sums - counts.sum(1), 0)
+    entering = np.maximum(sums - counts.sum(0), 0)
     return counts + np.outer(leaving, entering) / max(leaving.sum(), 1e-300)
 
 
@@ -175,7 +185,8 @@ def fit_states(
     A block's transition spans `samples_per_block` samples: a mixture of the whole lags on either side. With
     `positions`, it is counted only between samples that are that far apart in them.
     """
-    if (blocks := gains.size / max(samples_per_block, 1)) < _FEWEST_BLOCKS:
+    blocks = gains.size / max(samples_per_block, 1)
+    if blocks < _FEWEST_BLOCKS:
         raise ValueError(
             f"the trace is too short to fit a chain: it has {gains.size:,} samples"
             + (f", which span {blocks:.3g} blocks" if samples_per_block > 1 else "")
@@ -185,11 +196,14 @@ def fit_states(
     cuts = _cuts(ends)
     tops, distinct = np.unique(np.sort(gains)[ends[cuts] - 1], return_index=True)
     cuts = cuts[distinct][tops < gains.max()]
-    states, size = np.searchsorted(tops[: cuts.size], gains), cuts.size + 1
-    lag, part = math.floor(samples_per_block), samples_per_block % 1
+    states = np.searchsorted(tops[: cuts.size], gains)
+    size = cuts.size + 1
+    shorter = math.floor(samples_per_block)
+    fraction = samples_per_block % 1
+    shares = {shorter: 1 - fraction, shorter + 1: fraction} if fraction else {shorter: 1.0}
     counts = np.zeros((size, size))
-    for k, share in ((lag, 1 - part), (lag + 1, part))[: 2 if part else 1]:
-        pairs, seen = _pairs(states, size, k, positions)
+    for lag, share in shares.items():
+        pairs, seen = _pairs(states, size, lag, positions)
         if seen < _FEWEST_BLOCKS * max(samples_per_block, 1) / 2:
             raise ValueError(
                 f"the trace has too many gaps to fit a chain: only {seen:,} of its {gains.size:,} samples "
@@ -198,7 +212,8 @@ def fit_states(
         counts += share * pairs
     of_atoms = np.searchsorted(cuts, np.arange(weights.size)).astype(float)
     chain = States(counts / counts.sum(1, keepdims=True), counts.sum(1) / gains.size, of_atoms)
-    if (fades := gains.size / samples_per_block * chain.gap()) < _FEWEST_FADES:
+    fades = gains.size / samples_per_block * chain.gap()
+    if fades < _FEWEST_FADES:
         warnings.warn(
             f"the trace changes so slowly that it holds only about {max(fades, 1):.0f} independent "
             "stretches, so the chain fitted to it is uncertain: measure for longer",

@@ -1,4 +1,4 @@
-"""Random gains u = ln z in their order, each law by its own definition. A path starts in the steady state."""
+"""Sample paths of u = ln z, each drawn by its law's own definition. A path starts in the steady state."""
 
 import itertools
 import math
@@ -18,34 +18,56 @@ from fbljax.model.fading.sampling import CHUNK, Rows, log_gains, sampler
 
 
 @jax.jit
-def _amplitudes(last: Array, rho: Array, along: Array, across: Array) -> Array:
+def _amplitudes(start: Array, rho: Array, along: Array, across: Array) -> Array:
     """The length of a Gauss-Markov vector, from its fresh noise along it and the squared noise across."""
-    return lax.scan(lambda r, w: (jnp.sqrt((rho * r + w[0]) ** 2 + w[1]),) * 2, last, (along, across))[1]
+
+    def step(length: Array, noise: tuple[Array, Array]) -> tuple[Array, Array]:
+        parallel, squared_across = noise
+        length = jnp.sqrt((rho * length + parallel) ** 2 + squared_across)
+        return length, length
+
+    return lax.scan(step, start, (along, across))[1]
 
 
 @jax.jit
-def _autoregression(last: Array, rho: Array, noise: Array) -> Array:
-    return lax.scan(lambda y, w: (rho * y + w,) * 2, last, noise)[1]
+def _autoregression(start: Array, rho: Array, noise: Array) -> Array:
+    def step(value: Array, fresh: Array) -> tuple[Array, Array]:
+        value = rho * value + fresh
+        return value, value
+
+    return lax.scan(step, start, noise)[1]
 
 
 @jax.jit
-def _visits(last: Array, sums: Array, uniform: Array) -> Array:
-    return lax.scan(lambda j, p: ((sums[j, :-1] <= p).sum(),) * 2, last, uniform)[1]
+def _visits(start: Array, cumulative: Array, uniform: Array) -> Array:
+    """The states of a finite chain, from the running sums of its transition's rows and uniform draws."""
+
+    def step(state: Array, draw: Array) -> tuple[Array, Array]:
+        state = (cumulative[state, :-1] <= draw).sum()
+        return state, state
+
+    return lax.scan(step, start, uniform)[1]
 
 
 def _gamma(chain: GammaChain, rng: Generator) -> Iterator[np.ndarray]:
-    rho, order = float(chain.correlation), float(chain.order)
-    path, rest = np.sqrt(rng.gamma(order, size=1)), 1 - rho * rho
+    rho = float(chain.correlation)
+    order = float(chain.order)
+    fresh_variance = 1 - rho * rho
+    path = np.sqrt(rng.gamma(order, size=1))
     while True:
-        noise = rng.normal(0, math.sqrt(rest / 2), CHUNK), rng.gamma(order - 0.5, rest, CHUNK)
-        path = np.asarray(_amplitudes(path[-1], rho, *noise))
+        along = rng.normal(0, math.sqrt(fresh_variance / 2), CHUNK)
+        across = rng.gamma(order - 0.5, fresh_variance, CHUNK)
+        path = np.asarray(_amplitudes(path[-1], rho, along, across))
         yield log_gains(path * path / order) + float(chain.log_mean)
 
 
 def _gaussian(chain: GaussianChain, rng: Generator) -> Iterator[np.ndarray]:
-    rho, sigma, path = float(chain.correlation), float(chain.sigma), rng.standard_normal(1)
+    rho = float(chain.correlation)
+    sigma = float(chain.sigma)
+    path = rng.standard_normal(1)
     while True:
-        path = np.asarray(_autoregression(path[-1], rho, rng.normal(0, math.sqrt(1 - rho * rho), CHUNK)))
+        noise = rng.normal(0, math.sqrt(1 - rho * rho), CHUNK)
+        path = np.asarray(_autoregression(path[-1], rho, noise))
         yield sigma * (path - sigma / 2)
 
 
@@ -58,17 +80,20 @@ def atoms_by_state(law: Fading, states: States) -> np.ndarray:
 
 
 def _finite(law: Discrete, states: States, rng: Generator) -> Iterator[np.ndarray]:
-    atoms, sums = Rows.of(atoms_by_state(law, states)), np.cumsum(states.transition, 1)
-    path = rng.choice(len(sums), 1, p=np.asarray(states.stationary))
+    atoms = Rows.of(atoms_by_state(law, states))
+    cumulative = np.cumsum(states.transition, 1)
+    path = rng.choice(len(cumulative), 1, p=np.asarray(states.stationary))
     while True:
-        path = np.asarray(_visits(path[-1], sums, rng.random(CHUNK)))
+        path = np.asarray(_visits(path[-1], cumulative, rng.random(CHUNK)))
         yield np.asarray(law.atoms().log_gains)[atoms.draw(path, rng)]
 
 
 def coherence(law: Fading, doppler: float | None = None) -> float:
     """About how many blocks the channel takes to forget its past: one if they are independent."""
     chain = law.chain()
-    return max(min(1 / chain.gap() if chain else 1, 1 / doppler if doppler else math.inf), 1)
+    by_chain = 1 / chain.gap() if chain else 1
+    by_doppler = 1 / doppler if doppler else math.inf
+    return max(min(by_chain, by_doppler), 1)
 
 
 def path_of(law: Fading, rng: Generator, doppler: float | None = None) -> Iterator[np.ndarray]:

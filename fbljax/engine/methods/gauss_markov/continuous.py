@@ -5,7 +5,6 @@ That is stationary in the vector, so a first derivative flows through one weight
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -30,7 +29,6 @@ from fbljax.model.policies import Policy, Threshold
 from fbljax.numerics.adaptive import refine
 from fbljax.numerics.arrays import by_precision, join, stack, xp
 from fbljax.numerics.bands import TallBand, top_eigenvector
-from fbljax.numerics.envelope import stationary_value
 from fbljax.numerics.quadrature import Scaled, in_order, panel_nodes
 
 _BLOCK = 2 * COUPLED  # of hidden states, in a band
@@ -105,7 +103,7 @@ def _landmarks(link: Link, policy: Policy, pieces: Array) -> list[Array]:
 def _place_rule(link: Link, policy: Policy, near_one: Array) -> _Rule:
     effort = _Effort.of(link)
     frozen, frozen_policy = xp.freeze((link, policy))
-    pieces = piece_edges(link, policy, autocorrelation_time(link))
+    pieces = piece_edges(link.for_kinks(), policy, autocorrelation_time(link))
     ends = xp.freeze((pieces[0], pieces[-1]))
     usual = _usual_states(link)
     scope = survey.Scope(effort.depth, effort.survey_passes, xp.count(_MOST_GROWTH * usual, usual))
@@ -201,7 +199,7 @@ def _sum_of_rows(x: Array) -> Array:
     return x.sum((1, 2), keepdims=True).swapaxes(0, 1)
 
 
-def _eigenvector(is_scan: bool, problem: _Eigenproblem) -> _Eigenvector:
+def _eigenvector(problem: _Eigenproblem, is_scan: bool) -> _Eigenvector:
     # At a smaller a the correction would be lost in rounding, and it hardly depends on a there.
     a = problem.a + xp.freeze(xp.maximum(by_precision(problem.a, 3e-8, 1e-3) - problem.a, 0))
     psi = xp.where(problem.takes_deficit, xp.maximum(1 - a * problem.terms, 0), problem.terms)
@@ -285,9 +283,8 @@ class GaussMarkov(PointMethod):
             _by_point(for_deficit.a, shape),
             _by_point(takes_deficit, shape),
         )
-        mean = stationary_value(_rayleigh_quotient, partial(_eigenvector, effort.is_scan), problem).reshape(
-            shape
-        )
+        vector = _eigenvector(problem if link.order > 1 else xp.freeze(problem), effort.is_scan)
+        mean = _rayleigh_quotient(problem, vector).reshape(shape)
 
         log_mgf = level + xp.log(xp.where(takes_deficit, 1, mean))
         log_mgf = xp.where(near_one, log_mgf, xp.maximum(log_mgf, for_excess.log_floor()))

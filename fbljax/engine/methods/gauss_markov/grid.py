@@ -5,7 +5,6 @@ On nodes in received SNR, ψ depends on the service alone (the rows) and the cou
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,6 @@ from fbljax.engine.methods.shared_nodes import corners, near_one_rows, peak_shar
 from fbljax.model.codes.base import Snr
 from fbljax.model.fading.diffusions import Diffusion
 from fbljax.numerics.arrays import along, planned_length, xp
-from fbljax.numerics.envelope import differentiated_as
 from fbljax.numerics.lattices import PANEL, Panels, Trapezoid, trapezoid_step
 from fbljax.numerics.products import Layout
 from fbljax.numerics.quadrature import Scaled, negligible_depth, weighted_sum
@@ -176,7 +174,7 @@ def _dot(x: Array, y: Array) -> Array:
     return xp.einsum("csr,csr->cr", x, y)[:, None]
 
 
-def _power_method(for_derivatives: bool, problems: _Eigenproblems) -> _Iterate:
+def _power_method(problems: _Eigenproblems, for_derivatives: bool) -> _Iterate:
     """The power method with Chebyshev's acceleration.
 
     Derivatives settle no sooner than the values would from a bad start, so they take that many steps.
@@ -234,7 +232,7 @@ def _table(link: Link, plan: _Plan) -> Table:
         start=roots + 0.1 * layout.stacked(contrast),  # the second term finds a peak in the law's tail
         persistence=layout.stacked(link.ranked(xp.freeze(chain_of(link).persistence))[None]),
     )
-    found = differentiated_as(partial(_power_method, False), partial(_power_method, True), problems)
+    found = _power_method(problems, for_derivatives=link.order > 0)
 
     value = layout.restored(found.eigenvalue) * largest[0]
     if xp.known(near_one) is not False:

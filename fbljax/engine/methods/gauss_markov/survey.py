@@ -18,7 +18,6 @@ from fbljax.model.codes.base import Snr
 from fbljax.model.fading.diffusions import STEP
 from fbljax.model.policies import Policy
 from fbljax.numerics.arrays import along, stack, xp
-from fbljax.numerics.elementary import LN2
 from fbljax.numerics.products import transform
 
 STATES_IN_A_PANEL = 6.0
@@ -94,7 +93,7 @@ def _equal_shares(gains: Array, weights: Array) -> Array:
 def _lower_bound(potential: Array, widths: Array) -> Array:
     """About the least that ln Ψ can be: a level of the potential, less the cost of keeping above it."""
     room = xp.where(_lesser(potential) >= potential[:, None], widths, 0).sum(1)
-    return (potential - xp.log2(1 + (2 * np.pi / STEP) ** 2 / (room * room + 0.05)) * (LN2 / 2)).max(0)
+    return (potential - xp.log(1 + (2 * np.pi / STEP) ** 2 / (room * room + 0.05)) / 2).max(0)
 
 
 def _depths(potential: Array, widths: Array) -> Array:
