@@ -5,7 +5,7 @@ On nodes in received SNR, ψ depends on the service alone (the rows) and the cou
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -67,6 +67,7 @@ class _Plan:
     largest_a: Array
     nodes: int = static(0)
     states: int = static(0)
+    has_near_one: bool = static(True)
 
 
 def _usual_nodes(link: Link) -> int:
@@ -137,6 +138,7 @@ def _plan(link: Link) -> _Plan:
         step=xp.minimum(trapezoid_step(peak_sharpness(sharpness, rise)), hints.step()),
         sharpness=sharpness,
         largest_a=box.service.a.max(),
+        has_near_one=xp.known(near_one_rows(box.service, link.order)) is not False,
     )
     nodes = planned_length(_rule(xp.freeze(link), plan).size, _usual_nodes(link), PANEL)
     states = min(planned_length((last - first).max(), _usual_states(link), 8), _MOST_STATES)
@@ -213,7 +215,7 @@ def _table(link: Link, plan: _Plan) -> Table:
     first, last = _state_range(xp.freeze(link), plan.extremes)
     couplings, roots = _couplings(link, x, widths, first + along(np.arange(float(plan.states)), link.rank))
 
-    near_one = near_one_rows(link.service)
+    near_one: Any = near_one_rows(link.service, link.order) if plan.has_near_one else np.False_
     for_deficit, for_excess = link.service.forms(near_one)
     form = link.service.form(near_one, Snr.from_log(x))
     deficits = xp.where(near_one, form.factor, 0)
