@@ -16,8 +16,9 @@ from fbljax.numerics.arrays import on_host, xp
 from fbljax.numerics.bessel import log_hyp0f1
 from fbljax.numerics.lattices import Trapezoid, trapezoid_step
 from fbljax.numerics.maxima import Terrain, locate_maximum
+from fbljax.numerics.newton import Search
 from fbljax.numerics.products import contract
-from fbljax.numerics.roots import Search, find_root
+from fbljax.numerics.roots import find_root
 
 
 @settings(derandomize=True, deadline=None, max_examples=200, database=None)

@@ -1,7 +1,8 @@
 """Power policies: maps from the fading gain u = ln z to the received SNR x = ln g."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 from jax.tree_util import Partial
@@ -10,17 +11,20 @@ from fbljax.model.codes.base import Snr
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import by_precision, shape_of, xp
 from fbljax.numerics.elementary import LN2
-from fbljax.numerics.roots import Search, find_root
+from fbljax.numerics.newton import Search
+from fbljax.numerics.roots import find_root
 from fbljax.numerics.special import log_expm1
 from fbljax.numerics.trees import pytree
 
 
-class Policy:
+class Policy(ABC):
+    """How much power is sent at each gain."""
+
     smooth: ClassVar[bool] = True  # False if it may have kinks or jumps at unknown places
 
+    @abstractmethod
     def received(self, u: Array) -> Array:
         """ln g, or −inf where the transmitter is silent."""
-        raise NotImplementedError
 
     def roughly_received(self, u: Array) -> Array:
         """A cheap guess at `received`."""
@@ -37,6 +41,8 @@ class Policy:
 
 @pytree
 class Constant(Policy):
+    """The same power at every gain."""
+
     log_snr: Array
 
     def received(self, u: Array) -> Array:
@@ -88,6 +94,15 @@ def _log_cost(service: Service, x: Array) -> Array:
     return x - service.log_marginal(x)
 
 
+class _Secant(NamedTuple):
+    """The next ln of the height for `Optimal.guess`, the one before, and how far that missed."""
+
+    t: Array
+    before: Array
+    miss: Array
+    steps: Any
+
+
 @pytree
 class Optimal(Threshold):
     """At each gain, the g that maximises deficit(g) − price·g/z.
@@ -117,6 +132,7 @@ class Optimal(Threshold):
         return xp.where(u > self.cutoff, self.guess(u - self.cutoff) + self.log_scale, -xp.inf)
 
     def log_price(self) -> Array:
+        """ln of the deficit that one more unit of the budget would buy."""
         return self.cutoff - _log_cost(self.service, self.tangent)
 
     def height(self, x: Array) -> Array:
@@ -137,33 +153,29 @@ class Optimal(Threshold):
         The height that `guess` needs is nearly in proportion to the true one, or to its excess over a knee
         for a policy that `spreads`. So a few secant steps on their logarithms come close.
         """
-        base, nats = _log_cost(self.service, self.tangent), Snr.from_log(self.tangent).nats
-        scale, knee = 1 + self.service.decay / LN2, None if xp.known(self.spreads) is False else self.knee()
+        base = _log_cost(self.service, self.tangent)
+        knee = None if xp.known(self.spreads) is False else self.knee()
 
-        def level(height: Array) -> Array:
+        def log_height(height: Array) -> Array:
             if knee is not None:
                 height = xp.where(self.spreads, Snr.from_log(2 * (height - knee)).nats / 2, height)
             return xp.log(xp.maximum(height, xp.where(self.spreads, 1e-30, 1e-5)))
 
-        def step(state: tuple) -> tuple:
-            t, before, missed, count = state
-            miss = level(_log_cost(self.service, log_expm1(nats + xp.exp(t) / scale)) - base) - goal
-            slope = xp.where(
-                xp.abs(t - before) > 1e-9, xp.fmin(xp.fmax((miss - missed) / (t - before), 0.3), 3), 1
-            )
-            return t - xp.clip(xp.nan_to_num(miss / slope), -4, 4), t, miss, count + 1
+        goal = xp.broadcast_to(log_height(height), shape_of(height, base))
 
-        def goes_on(state: tuple) -> Array:
-            far = xp.abs(state[2]) > xp.maximum(
-                xp.minimum(2e-3, 0.05 / height), by_precision(goal, 0.0, 1e-5)
-            )
-            return (state[3] < 2) | (
-                (state[3] < 24) & (far & (height > 1e-3) & ~(self.spreads & (goal < 1))).any()
-            )
+        def step(last: _Secant) -> _Secant:
+            miss = log_height(_log_cost(self.service, self.guess(xp.exp(last.t))) - base) - goal
+            move = last.t - last.before
+            slope = xp.where(xp.abs(move) > 1e-9, xp.fmin(xp.fmax((miss - last.miss) / move, 0.3), 3), 1)
+            return _Secant(last.t - xp.clip(xp.nan_to_num(miss / slope), -4, 4), last.t, miss, last.steps + 1)
 
-        goal = xp.broadcast_to(level(height), shape_of(height, base))
-        t, _, miss, _ = xp.while_loop(goes_on, step, (goal, goal, xp.zeros_like(goal), 0))
-        return self.guess(xp.exp(t)), xp.abs(miss)
+        def goes_on(last: _Secant) -> Array:
+            tolerance = xp.maximum(xp.minimum(2e-3, 0.05 / height), by_precision(goal, 0.0, 1e-5))
+            matters = (height > 1e-3) & ~(self.spreads & (goal < 1))
+            return (last.steps < 2) | ((last.steps < 24) & (matters & (xp.abs(last.miss) > tolerance)).any())
+
+        found = xp.while_loop(goes_on, step, _Secant(goal, goal, xp.zeros_like(goal), 0))
+        return self.guess(xp.exp(found.t)), xp.abs(found.miss)
 
     def above(self, height: Array) -> Array:
         target = _log_cost(self.service, self.tangent) + height

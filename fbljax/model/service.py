@@ -103,7 +103,7 @@ class Service:
         return xp.once(log_tails(self.held())[0]) if self.holds == "error" else -self.decay * self.held()
 
     def _log_success(self, backoff: Array) -> Array:
-        """ln(1 − e). At a fixed error it shares its Gaussian tail with the floor, which is slow to compile."""
+        """ln(1 − e). At a fixed error it shares the floor's Gaussian tail, which is slow to compile."""
         return xp.once(log_tails(backoff)[1] if self.holds == "error" else log_q(-backoff))
 
     def _log_excess_of_one(self, rate: Array, backoff: Array) -> Array:

@@ -122,7 +122,7 @@ def _exp_jvp(x: tuple[Array], x_dot: tuple[Array]) -> tuple[Array, Array]:
 
 
 def fused_exp(x: Array) -> Array:
-    """For a large array with a single use. XLA would compute it anew for each of several."""
+    """exp(x), for a large array with a single use. XLA would compute it anew for each of several."""
     return _exp(x) if _worth_vectorising(x) else jnp.exp(x)
 
 

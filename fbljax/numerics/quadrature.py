@@ -15,7 +15,9 @@ from jax import Array
 from fbljax.numerics.arrays import along, by_precision, join, xp
 
 NOTHING = -1e30  # the logarithm of zero, kept finite so that differences and derivatives are defined
-_SCAN, _MOST_PARTS = 32, 16
+_SCAN = 32  # points
+_MOST_PARTS = 16
+_ORDER = 96
 
 
 class Scaled(NamedTuple):
@@ -80,75 +82,103 @@ def _with_hidden_peaks(size: Array) -> Array:
     return xp.where(summit, size + (size - xp.minimum(left, right)) / 2, size)
 
 
-def windows(f: Integrand, edges: Array, refinement: int = 1) -> tuple[Array, Array]:
+class _Narrowing(NamedTuple):
+    start: Array
+    stop: Array
+    shrank: Array
+    scans: Any
+
+
+def _windows(f: Integrand, edges: Array, refinement: int) -> tuple[Array, Array]:
     """The part of each piece outside which |f| is negligible. An end that stays keeps its derivative."""
-    low, high, scan, passes = edges[:-1], edges[1:], _SCAN * refinement, 4 + refinement
+    low, high = edges[:-1], edges[1:]
+    count = _SCAN * refinement
     # The middles of equal cells, but the very ends of the outer two: a thin layer can hide beside a break.
-    inner = np.arange(1.5, scan - 1) / scan
-    centres, before, after = (
-        along(x, low.ndim) for x in (np.r_[1e-7, inner, 1 - 1e-7], np.r_[0, 0, inner], np.r_[inner, 1, 1])
-    )
+    inner = np.arange(1.5, count - 1) / count
+    places = along(np.r_[1e-7, inner, 1 - 1e-7], low.ndim)
+    before = along(np.r_[0, 0, inner], low.ndim)
+    after = along(np.r_[inner, 1, 1], low.ndim)
 
-    def narrow(state: tuple) -> tuple:
-        start, stop, _, count = state
-        exponent, factor = f(start + (stop - start) * centres)
+    def narrow(window: _Narrowing) -> _Narrowing:
+        length = window.stop - window.start
+        exponent, factor = f(window.start + length * places)
         size = xp.once(exponent + xp.log(xp.abs(factor)))  # it must equal its own maximum to the last bit
-        matters = ~(_with_hidden_peaks(size) < size.max(0) - negligible_depth(start))
-        first, last = xp.where(matters, before, 1).min(0), xp.where(matters, after, 0).max(0)
-        shrinks = ((last - first < 0.5) & (stop > start)).any()
-        return start + (stop - start) * first, stop - (stop - start) * (1 - last), shrinks, count + 1
+        matters = ~(_with_hidden_peaks(size) < size.max(0) - negligible_depth(length))
+        first = xp.where(matters, before, 1).min(0)
+        last = xp.where(matters, after, 0).max(0)
+        shrank = ((last - first < 0.5) & (length > 0)).any()
+        return _Narrowing(
+            window.start + length * first, window.stop - length * (1 - last), shrank, window.scans + 1
+        )
 
-    state = (*xp.freeze((low, high)), xp.array(True), 0)
-    first, last, _, _ = xp.while_loop(lambda state: state[2] & (state[3] < passes), narrow, state)
-    return xp.where(first > low, first, low), xp.where(last < high, last, high)
+    def goes_on(window: _Narrowing) -> Array:
+        return window.shrank & (window.scans < 4 + refinement)
+
+    found = xp.while_loop(goes_on, narrow, _Narrowing(xp.freeze(low), xp.freeze(high), xp.array(True), 0))
+    return xp.where(found.start > low, found.start, low), xp.where(found.stop < high, found.stop, high)
 
 
-def _checked_rule(f: Integrand, start: Array, length: Array, count: int) -> tuple[Scaled, Array]:
-    """The rule's sum, and its last Legendre coefficients. Its own error is about their square."""
-    t, weights = gauss_legendre(count)
+class _Estimate(NamedTuple):
+    """An integral, and ln of its error."""
+
+    value: Scaled
+    log_error: Array
+
+
+def _checked_rule(f: Integrand, start: Array, length: Array) -> _Estimate:
+    """The rule's sum. Its relative error is about the square of its last Legendre coefficients."""
+    t, weights = gauss_legendre(_ORDER)
     # x ~ t² near 0 makes a square root at the lower end smooth.
-    nodes, weights = (
-        along(t * t * (2.75 - 1.75 * t), start.ndim),
-        along(weights * t * (5.5 - 5.25 * t), start.ndim),
-    )
-    top, terms = _terms(f(start + length * nodes), weights)
-    doubt = sum(
-        xp.abs((xp.freeze(terms) * along(row, start.ndim)).sum(0)) for row in _last_polynomials(count)
-    )
-    return Scaled(top, terms.sum(0) * length), doubt / xp.abs(xp.freeze(terms)).sum(0)
+    nodes = along(t * t * (2.75 - 1.75 * t), start.ndim)
+    top, terms = _terms(f(start + length * nodes), along(weights * t * (5.5 - 5.25 * t), start.ndim))
+    value = Scaled(top, terms.sum(0) * length)
+    terms = xp.freeze(terms)
+    tail = sum(xp.abs((terms * along(row, start.ndim)).sum(0)) for row in _last_polynomials(_ORDER))
+    tail = tail / xp.abs(terms).sum(0)
+    return _Estimate(value, xp.freeze(top + xp.log(xp.abs(value.factor) * tail**2)))
+
+
+class _Halving(NamedTuple):
+    total: Scaled
+    is_rough: Array
+    parts: Any
 
 
 def integrate(
     f: Integrand, frozen: Integrand, edges: Array, refinement: int = 1, noise: float = 0.0
 ) -> Scaled:
-    """The integral of `f` from the first of the sorted edges to the last. It is smooth between neighbours.
+    """The integral of `f` from the first of the sorted edges to the last.
 
-    Each edge has the shape of the integrals. `frozen` is `f` without derivatives. An error below
-    `noise` is not worth more nodes.
+    Args:
+        f: the integrand, which is smooth between neighbouring edges.
+        frozen: `f` without derivatives.
+        edges: along the first axis; each has the shape of the integrals.
+        refinement: a multiple of the usual number of nodes.
+        noise: a relative error that is not worth more nodes.
     """
-    start, stop = windows(frozen, edges, refinement)
+    start, stop = _windows(frozen, edges, refinement)
     nothing = Scaled(xp.full_like(start, NOTHING), xp.zeros_like(start))
 
-    def halve(state: tuple) -> tuple:
-        parts = state[2]
+    def in_parts(last: _Halving) -> _Halving:
+        length = (stop - start) / last.parts
 
-        def add(number: Any, sums: tuple[Scaled, Array]) -> tuple[Scaled, Array]:
-            length = (stop - start) / parts
-            part, doubt = _checked_rule(f, start + number * length, length, 96)
-            return sums[0].plus(part), xp.fmax(
-                sums[1], xp.freeze(part.exponent + xp.log(xp.abs(part.factor) * doubt**2))
-            )
+        def add(number: Any, total: _Estimate) -> _Estimate:
+            part = _checked_rule(f, start + number * length, length)
+            return _Estimate(total.value.plus(part.value), xp.fmax(total.log_error, part.log_error))
 
-        total, log_error = xp.repeat_loop(parts, add, (nothing, nothing.exponent))
-        whole = xp.freeze(weighted_sum(Scaled(total.exponent, xp.abs(total.factor))).log())
-        return total, (log_error > whole + np.log(noise + by_precision(start, 1e-12, 1e-5))).any(), 2 * parts
+        total, log_error = xp.repeat_loop(last.parts, add, _Estimate(nothing, nothing.exponent))
+        log_size = xp.freeze(weighted_sum(Scaled(total.exponent, xp.abs(total.factor))).log())
+        is_rough = log_error > log_size + np.log(noise + by_precision(start, 1e-12, 1e-5))
+        return _Halving(total, is_rough.any(), 2 * last.parts)
 
-    state = (nothing, xp.array(True), refinement)
-    return weighted_sum(xp.while_loop(lambda s: s[1] & (s[2] <= _MOST_PARTS * refinement), halve, state)[0])
+    def goes_on(last: _Halving) -> Array:
+        return last.is_rough & (last.parts <= _MOST_PARTS * refinement)
+
+    return weighted_sum(xp.while_loop(goes_on, in_parts, _Halving(nothing, xp.array(True), refinement)).total)
 
 
 def in_order(edges: Array) -> Array:
-    """Sorted. NumPy also drops empty panels, as far as every point has them."""
+    """The edges sorted. Where their values are known, empty panels go, as far as every point has them."""
     edges = xp.sort(edges, 0)
     if not xp.eager:
         return edges

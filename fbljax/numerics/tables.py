@@ -1,4 +1,4 @@
-"""Maxima and crossings of many smooth functions at once, from their values on a lattice along axis 0."""
+"""Minima and crossings of many smooth functions at once, from their values on a lattice along axis 0."""
 
 import math
 from collections.abc import Callable
@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from fbljax.numerics.arrays import along, by_precision, join, shape_of, xp
+from fbljax.numerics.derivatives import as_root_of
 from fbljax.numerics.elementary import polynomial
 from fbljax.numerics.products import contract, transform
 
@@ -29,70 +31,74 @@ def lagrange_coefficients(points: tuple[int, ...]) -> np.ndarray:
     return np.stack(columns, axis=1)
 
 
-def _error(reach: int, odd: Array, even: Array) -> Array:
-    """The size of an interpolation series' last two terms near the middle, which bounds the next ones.
+def _centred_coefficients(reach: int) -> np.ndarray:
+    return lagrange_coefficients(tuple(range(-reach, reach + 1)))
+
+
+def _interpolation_error(reach: int, last_but_one: Array, last: Array) -> Array:
+    """The size of an interpolant's last two terms near the middle, which bounds the next ones.
 
     The one before the last counts too, as the last can vanish by chance.
     """
     size = math.prod(n + 0.5 for n in range(reach)) ** 2
-    return xp.maximum(xp.abs(even), xp.abs(odd) * (0.4 / reach)) * size
+    return xp.maximum(xp.abs(last), xp.abs(last_but_one) * (0.4 / reach)) * size
 
 
-def consecutive(table: Array, first: Array, count: int) -> Array:
-    """For each point, `count` consecutive entries of the table, from the index `first` on."""
-    return xp.pick(table, first + along(np.arange(count), first.ndim))
+class _Solving(NamedTuple):
+    offset: Array
+    slope: Array
 
 
 class Piece(NamedTuple):
-    """The polynomial through an odd number of values, in lattice steps from the middle one."""
+    """The polynomial through an odd number of values, as a function of the offset from the middle one.
+
+    `terms` holds its coefficients along the first axis, the constant first. An offset counts lattice steps.
+    """
 
     terms: Array
 
     @classmethod
     def through(cls, values: Array) -> "Piece":
         reach = len(values) // 2
-        middle = values[reach].copy()  # taking it out keeps the digits of the differences
-        terms = transform(lagrange_coefficients(tuple(range(-reach, reach + 1))), values - middle)
-        return cls(xp.assign(terms, 0, middle))
+        middle = values[reach]  # taking it out keeps the digits of the differences
+        terms = transform(_centred_coefficients(reach), values - middle)
+        return cls(terms + middle * along(np.arange(len(values)) == 0, middle.ndim))
 
     @classmethod
     def around(cls, table: Array, index: Array) -> "Piece":
-        """Around `index`, or NaN if that is too near an end."""
+        """The polynomial around an index of the table, or NaN if that is too near an end."""
         centre = xp.clip(index, REACH, len(table) - 1 - REACH)
-        terms = cls.through(consecutive(table, centre - REACH, 2 * REACH + 1)).terms
-        return cls(xp.assign(terms, -1, xp.where(centre == index, terms[-1], xp.nan)))
+        values = xp.pick(table, centre + along(np.arange(-REACH, REACH + 1, dtype=np.int32), index.ndim))
+        return cls.through(xp.where(centre == index, values, xp.nan))
 
     def __call__(self, offset: Array) -> Array:
         return polynomial(offset, list(self.terms))
 
     @property
     def error(self) -> Array:
-        return _error(len(self.terms) // 2, *xp.freeze(self.terms[-2:]))
-
-    def solve(self, level: Array | float, offset: Array, steps: int) -> tuple[Array, Array]:
-        """Newton's method from `offset` to where the polynomial has this level; and its slope there."""
-        terms, level = xp.freeze((self.terms, level))
-        slopes = Piece(terms).slope().terms
-
-        def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            slope = Piece(slopes)(state[0])
-            return state[0] - (Piece(terms)(state[0]) - level) / slope, slope
-
-        return xp.repeat_loop(steps, step, xp.freeze((offset, offset)))
-
-    def follow(self, level: Array | float, offset: Array) -> Array:
-        """`offset`, with the derivatives, up to the third, that keep the polynomial at `level`."""
-        if xp.eager:
-            return offset
-        slope, residual = self.slope(), xp.freeze(self(offset) - level)
-        for _ in range(2):
-            moves = xp.freeze(slope(offset)) != 0
-            change = (self(offset) - level - residual) / xp.where(moves, slope(offset), xp.inf)
-            offset = offset - (change - xp.freeze(change))
-        return offset
+        """About how far it is from the function, near the middle."""
+        return _interpolation_error(len(self.terms) // 2, *xp.freeze(self.terms[-2:]))
 
     def slope(self) -> "Piece":
         return Piece(self.terms[1:] * along(np.arange(1.0, len(self.terms)), self.terms.ndim - 1))
+
+    def solve(self, level: Array | float, offset: Array, steps: int) -> _Solving:
+        """Newton's method from `offset` to where the polynomial has this level. It gives no derivatives."""
+        piece, level, offset = xp.freeze((self, level, offset))
+
+        def step(_: int, last: _Solving) -> _Solving:
+            slope = piece.slope()(last.offset)
+            return _Solving(last.offset - (piece(last.offset) - level) / slope, slope)
+
+        return xp.repeat_loop(steps, step, _Solving(offset, offset))
+
+    def follow(self, level: Array | float, offset: Array) -> Array:
+        """`offset`, with the derivatives that keep the polynomial at `level`."""
+        return as_root_of(Partial(_above_level, self, level), offset, xp.array(True))
+
+
+def _above_level(piece: Piece, level: Array, offset: Array) -> Array:
+    return piece(offset) - level
 
 
 def slack(values: Array) -> Array:
@@ -109,36 +115,39 @@ def lowest(table: Array) -> tuple[Array, Array]:
     """The index and value of each function's least entry. The index is 0 if another valley may be lower."""
     table = xp.freeze(table)
     least = table.min(0)
-    falls = table[1:] < table[:-1]
-    if xp.known(falls[1:] > falls[:-1]) is not False:  # perhaps only noise on a plateau
-        falls = table[1:] < table[:-1] * (1 - by_precision(table, 1e-10, 1e-5))
+    # Noise on a plateau is no fall. A negative entry is minus a deficit, which has none.
+    falls = table[1:] < table[:-1] * (1 - by_precision(table, 1e-10, 1e-5))
+
+    def of_one_valley() -> Array:
+        return falls.sum(0, dtype=np.int32)
 
     def among_several() -> Array:
-        index, yes = xp.argmin(table, 0), xp.ones_like(falls[:1])
+        index = xp.argmin(table, 0)
+        yes = xp.ones_like(falls[:1])
         valleys = join(yes, falls) & join(~falls, yes)
         others = xp.abs(along(np.arange(len(table)), index.ndim) - index) > 1
         rivals = valleys & others & (table - slack(-table) < least)
         return xp.where(rivals.any(0), 0, index).astype(np.int32)
 
-    index = xp.cond(
-        (falls[1:] > falls[:-1]).any(), among_several, lambda: falls.sum(0, dtype=np.int16).astype(np.int32)
-    )
+    index = xp.cond((falls[1:] > falls[:-1]).any(), among_several, of_one_valley)
     return xp.where(xp.isnan(least), 0, index), least
 
 
 def valley(piece: Piece) -> tuple[Array, Array]:
-    """The offset of the minimum beside the middle, and its error: infinite if there is none."""
+    """The offset of the minimum beside the middle, and its error, which is infinite if there is none."""
     slope = piece.slope()
-    rough = Piece(slope.terms[:6]).solve(0.0, -slope.terms[0] / slope.terms[1], 2)[0]
+    rough, _ = Piece(slope.terms[:6]).solve(0.0, -slope.terms[0] / slope.terms[1], 2)
     offset, curvature = slope.solve(0.0, rough, 1)
     error = np.pi * piece.error / curvature + (offset - rough) ** 2
     return slope.follow(0.0, offset), xp.where((curvature > 0) & (xp.abs(offset) < 1), error, xp.inf)
 
 
 class Crossing(NamedTuple):
+    """A place in a table: a row, an offset from it, and the error of that in lattice steps."""
+
     row: Array
     offset: Array
-    error: Array  # in lattice steps; infinite if the level is out of range
+    error: Array
 
     def read(self, table: Array) -> tuple[Array, Array]:
         """Another table at the same place, and the error of that."""
@@ -147,30 +156,36 @@ class Crossing(NamedTuple):
             return piece(self.offset), piece.error
 
         # Many functions are read at each place, so its weights are spread out for a matrix product.
-        basis = lagrange_coefficients(tuple(range(-REACH, REACH + 1)))
+        basis = [along(row, self.row.ndim) for row in _centred_coefficients(REACH)]
         centre = xp.clip(self.row, REACH, len(table) - 1 - REACH)
-        taps = along(np.arange(len(table)), self.row.ndim) - (centre - REACH)
+        taps = along(np.arange(len(table), dtype=np.int32), self.row.ndim) - (centre - REACH)
         inside = (taps >= 0) & (taps <= 2 * REACH)
         taps = xp.clip(taps, 0, 2 * REACH)
 
         def applied(weights: Array) -> Array:
             return contract(table, xp.where(inside, xp.pick(weights, taps), 0))
 
-        value = applied(polynomial(self.offset, [along(row, self.row.ndim) for row in basis]))
-        error = _error(REACH, *(xp.freeze(applied(along(row, self.row.ndim))) for row in basis[-2:]))
+        value = applied(xp.once(polynomial(self.offset, basis)))
+        error = _interpolation_error(REACH, *(xp.freeze(applied(row)) for row in basis[-2:]))
         return value, xp.where(centre == self.row, error, xp.nan)
 
 
+class _Bisection(NamedTuple):
+    last_false: Array
+    stride: Array
+
+
 def first_true(holds: Callable[[Array], Array], count: int, shape: tuple[int, ...]) -> Array:
-    """By bisection, the first index above zero from which on something holds; or the last."""
+    """By bisection, the first index above zero from which on something holds; or else the last."""
     last = count - 1
+    steps = last.bit_length()
 
-    def halve(_: int, state: tuple) -> tuple:
-        index, stride = state
-        return index + stride * ~holds(xp.minimum(index + stride, last)), stride // 2
+    def halve(_: int, state: _Bisection) -> _Bisection:
+        is_false = ~holds(xp.minimum(state.last_false + state.stride, last))
+        return _Bisection(state.last_false + state.stride * is_false, state.stride // 2)
 
-    start = xp.zeros(shape, np.int32), np.int32(1 << last.bit_length() - 1)
-    return xp.minimum(xp.repeat_loop(last.bit_length(), halve, start)[0] + 1, last)
+    start = _Bisection(xp.zeros(shape, np.int32), xp.array(2 ** (steps - 1), np.int32))
+    return xp.minimum(xp.repeat_loop(steps, halve, start).last_false + 1, last)
 
 
 def _nearest(table: Array, level: Array) -> Array:
@@ -184,7 +199,7 @@ def _nearest(table: Array, level: Array) -> Array:
 
 
 def crossing(table: Array, level: Array) -> Crossing:
-    """Where rising functions reach `level`."""
+    """Where rising functions reach `level`. The error is infinite if that is out of their range."""
     index = _nearest(*xp.freeze((table, level)))
     piece = Piece.around(table, index)
     rough, _ = Piece(piece.terms[:6]).solve(level, xp.zeros(index.shape, table.dtype), 3)
@@ -194,35 +209,18 @@ def crossing(table: Array, level: Array) -> Crossing:
 
 
 def interpolate(x: Array, xs: Array, ys: Array, first: Array, count: int) -> Array:
-    """On the broken line through `count` knots from the place `first`, and straight on beyond its ends.
+    """The y on the broken line through `count` knots from the index `first`, and straight on beyond its ends.
 
     The knots lie along the first axis. Their other axes broadcast with `x` and `first`.
     """
     shape = shape_of(x, first, xs[0], ys[0])
     xs, ys = (y.reshape(len(y), *[1] * (len(shape) + 1 - y.ndim), *y.shape[1:]) for y in (xs, ys))
-    place, left = xp.broadcast_to(first, shape)[None], count - 1
+    index = xp.broadcast_to(first, shape)[None]
+    left = count - 1
     while left > 1:
         half = left // 2
-        place, left = place + half * (xp.pick(xp.freeze(xs), place + half) <= x), left - half
-    x0, x1, y0, y1 = (xp.pick(y, place + i)[0] for y in (xs, ys) for i in (0, 1))
+        index = index + half * (xp.pick(xp.freeze(xs), index + half) <= x)
+        left -= half
+    x0, x1 = (xp.pick(xs, index + i)[0] for i in (0, 1))
+    y0, y1 = (xp.pick(ys, index + i)[0] for i in (0, 1))
     return y0 + (x - x0) * ((y1 - y0) / (x1 - x0))
-
-
-def sparingly(f: Callable[[Array], Array], x: Array, others: tuple[int, ...], density: float) -> Array:
-    """f(x), for a dear and smooth `f` whose other arguments have this shape.
-
-    Where x has many values along axes of its own, NumPy takes only `density` Chebyshev points a unit.
-    """
-    shape = np.broadcast_shapes(np.shape(x), others)
-    if not xp.eager or math.prod(shape) < max(np.size(x) * math.prod(others), 1000):
-        return f(x)
-    middle, half = (x.max() + x.min()) / 2, (x.max() - x.min()) / 2
-    if not 0 < half < (0.7 * x.size - 5) / (2 * density):
-        return f(x)
-    orders = np.arange(5 + round(2 * density * float(half)))
-    angles = np.pi * (orders + 0.5) / orders.size
-    cosines = np.cos(np.outer(orders, angles)) * np.where(orders, 2, 1)[:, None] / orders.size
-    series = transform(cosines, f(middle + half * along(np.cos(angles), len(shape))))
-    return contract(
-        series, xp.cos(along(orders, len(shape)) * xp.arccos(xp.clip((x - middle) / half, -1, 1)))
-    )

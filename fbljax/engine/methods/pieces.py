@@ -22,11 +22,6 @@ def is_smooth(link: Link, policy: Policy) -> bool:
     return link.law.smooth and policy.smooth and link.hints.smooth
 
 
-def is_resolved(link: Link, policy: Policy) -> bool:
-    """Whether it is rough, but so little between its `piece_edges` that no panel needs cutting."""
-    return link.law.smooth and policy.smooth and link.hints.landmarked
-
-
 def flat_gain(link: Link, policy: Policy) -> Array:
     """The u below which a smooth ψ has no more features."""
     link, policy = xp.freeze((link, policy))
@@ -38,7 +33,8 @@ def piece_edges(link: Link, policy: Policy, patience: Array | float = 1.0) -> Ar
 
     A channel that lingers makes a rare gain count as if the law fell `patience` times more slowly.
     """
-    frozen, depth = xp.freeze(link), link.full(negligible_depth(link.log_snr))
+    frozen = xp.freeze(link)
+    depth = link.full(negligible_depth(link.log_snr))
     law = frozen.law
     outline = law.outline(depth)
     high = law.outline(_UNDERFLOW_DEPTH + patience * frozen.hints.rise() + 0 * depth).high
@@ -53,7 +49,8 @@ def piece_edges(link: Link, policy: Policy, patience: Array | float = 1.0) -> Ar
         # Far below the bulk the law's own panels are too wide to stand beside these.
         between = xp.linspace(xp.clip(xp.freeze(marks).min(0) - 6, deepest, bulk), bulk, 24)
         return xp.sort(join(edges, between, xp.clip(marks, deepest, high)), 0)
-    breaks, flat = [policy.gain_for(x) for x in link.hints.breaks()], flat_gain(link, policy)
+    breaks = [policy.gain_for(x) for x in link.hints.breaks()]
+    flat = flat_gain(link, policy)
     if isinstance(policy, Threshold):
         # The cut-off can lie thousands of e-folds down, so the bulk of the law gets a piece of its own.
         bulk = law.outline(0 * depth + 8).low

@@ -38,9 +38,8 @@ class _Call(NamedTuple):
 
     def unpack(self, operands: tuple) -> tuple[Options, dict[str, Any]]:
         count = self.structure.num_leaves
-        return jax.tree.unflatten(self.structure, operands[:count]), dict(
-            zip(self.names, operands[count:], strict=True)
-        )
+        options = jax.tree.unflatten(self.structure, operands[:count])
+        return options, dict(zip(self.names, operands[count:], strict=True))
 
     def outputs(self, operands: tuple) -> list[str]:
         return result_names(self.question, self.unpack(operands)[0], self.rounds)
@@ -107,7 +106,8 @@ def _directly(call: _Call, *operands: Array) -> list[Array]:
 
 
 def _jvp(operands: tuple, tangents: tuple, *, call: _Call) -> tuple[list[Array], list[Any]]:
-    count, names = call.structure.num_leaves, call.outputs(operands)
+    count = call.structure.num_leaves
+    names = call.outputs(operands)
     if any(type(tangent) is not ad.Zero for tangent in tangents[:count]):
         f = functools.partial(_jitted, call)
         results, changes = jax.jvp(f, tuple(operands), tuple(map(ad.instantiate_zeros, tangents)))

@@ -5,8 +5,7 @@ On nodes in received SNR, ψ depends on the service alone (the rows) and the cou
 """
 
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -26,7 +25,6 @@ from fbljax.engine.methods.spans import peak_sharpness
 from fbljax.model.codes.base import Snr
 from fbljax.model.fading.diffusions import Diffusion
 from fbljax.numerics.arrays import along, planned_length, xp
-from fbljax.numerics.envelope import differentiated_as
 from fbljax.numerics.lattices import PANEL, Panels, Trapezoid, trapezoid_step
 from fbljax.numerics.products import Layout
 from fbljax.numerics.quadrature import Scaled, negligible_depth, weighted_sum
@@ -70,6 +68,7 @@ class _Plan:
     largest_a: Array
     nodes: int = static(0)
     states: int = static(0)
+    has_near_one: bool = static(True)
 
 
 def _usual_nodes(link: Link) -> int:
@@ -140,6 +139,7 @@ def _plan(link: Link) -> _Plan:
         step=xp.minimum(trapezoid_step(peak_sharpness(sharpness, rise)), hints.step()),
         sharpness=sharpness,
         largest_a=box.service.a.max(),
+        has_near_one=xp.known(near_one_rows(box.service, link.order)) is not False,
     )
     nodes = planned_length(_rule(xp.freeze(link), plan).size, _usual_nodes(link), PANEL)
     states = min(planned_length((last - first).max(), _usual_states(link), 8), _MOST_STATES)
@@ -177,7 +177,7 @@ def _dot(x: Array, y: Array) -> Array:
     return xp.einsum("csr,csr->cr", x, y)[:, None]
 
 
-def _power_method(for_derivatives: bool, problems: _Eigenproblems) -> _Iterate:
+def _power_method(problems: _Eigenproblems, for_derivatives: bool) -> _Iterate:
     """The power method with Chebyshev's acceleration.
 
     Derivatives settle no sooner than the values would from a bad start, so they take that many steps.
@@ -216,7 +216,7 @@ def _table(link: Link, plan: _Plan) -> Table:
     first, last = _state_range(xp.freeze(link), plan.extremes)
     couplings, roots = _couplings(link, x, widths, first + along(np.arange(float(plan.states)), link.rank))
 
-    near_one = near_one_rows(link.service)
+    near_one: Any = near_one_rows(link.service, link.order) if plan.has_near_one else np.False_
     for_deficit, for_excess = link.service.forms(near_one)
     form = link.service.form(near_one, Snr.from_log(x))
     deficits = xp.where(near_one, form.factor, 0)
@@ -235,7 +235,7 @@ def _table(link: Link, plan: _Plan) -> Table:
         start=roots + 0.1 * layout.stacked(contrast),  # the second term finds a peak in the law's tail
         persistence=layout.stacked(link.ranked(xp.freeze(chain_of(link).persistence))[None]),
     )
-    found = differentiated_as(partial(_power_method, False), partial(_power_method, True), problems)
+    found = _power_method(problems, for_derivatives=link.order > 0)
 
     value = layout.restored(found.eigenvalue) * largest[0]
     if xp.known(near_one) is not False:
