@@ -111,26 +111,35 @@ def slack(values: Array) -> Array:
     return xp.where(on_top, most, xp.fmin(most, xp.abs(2 * bend[1:-1] - bend[2:] - bend[:-2])))
 
 
-def lowest(table: Array) -> tuple[Array, Array]:
-    """The index and value of each function's least entry. The index is 0 if another valley may be lower."""
-    table = xp.freeze(table)
-    least = table.min(0)
-    # Noise on a plateau is no fall. A negative entry is minus a deficit, which has none.
-    falls = table[1:] < table[:-1] * (1 - by_precision(table, 1e-10, 1e-5))
+def lowest(table: Array, may_have_rivals: bool) -> Array:
+    """The index of each function's least entry, or 0 if another valley may be lower.
 
-    def of_one_valley() -> Array:
-        return falls.sum(0, dtype=np.int32)
+    Unless it `may_have_rivals`, any second valley counts as such, which needs a smaller kernel.
+    """
+    table = xp.freeze(table)
+    noise = by_precision(table, 1e-10, 1e-5)  # on a plateau
+
+    def falls(before: Array, after: Array) -> Array:
+        return after < before * (1 - noise)
+
+    def has_turned(index: Array) -> Array:
+        return ~falls(*xp.pick(table, index + along(np.array([-1, 0], np.int32), index.ndim)))
+
+    index = first_true(has_turned, len(table), table.shape[1:]) - 1
+    numbers = along(np.arange(len(table), dtype=np.int32), index.ndim)
+    falling = falls(table[:-1], table[1:])
+    has_others = (falling != (numbers[:-1] < index)).any(0)
+    if not may_have_rivals:
+        return xp.where(has_others, 0, index)
 
     def among_several() -> Array:
-        index = xp.argmin(table, 0)
-        yes = xp.ones_like(falls[:1])
-        valleys = join(yes, falls) & join(~falls, yes)
-        others = xp.abs(along(np.arange(len(table)), index.ndim) - index) > 1
-        rivals = valleys & others & (table - slack(-table) < least)
-        return xp.where(rivals.any(0), 0, index).astype(np.int32)
+        best = xp.argmin(table, 0)
+        yes = xp.ones_like(falling[:1])
+        valleys = join(yes, falling) & join(~falling, yes) & (xp.abs(numbers - best) > 1)
+        rivals = valleys & (table - slack(-table) < xp.pick(table, best[None]))
+        return xp.where(rivals.any(0), 0, best).astype(np.int32)
 
-    index = xp.cond((falls[1:] > falls[:-1]).any(), among_several, of_one_valley)
-    return xp.where(xp.isnan(least), 0, index), least
+    return xp.cond(has_others.any(), among_several, lambda: index.astype(np.int32))
 
 
 def valley(piece: Piece) -> tuple[Array, Array]:

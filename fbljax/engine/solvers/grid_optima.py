@@ -15,7 +15,7 @@ from fbljax.engine.hints.base import Lattice, Reception
 from fbljax.engine.link import Link
 from fbljax.engine.methods.base import Cost, GridMethod, Table, Term
 from fbljax.engine.methods.product import error_scale, rate_of, value_from_errors
-from fbljax.engine.solvers.settings import reception
+from fbljax.engine.solvers.settings import has_smooth_hills, reception
 from fbljax.model.codes.base import Snr
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, by_precision, planned_length, xp
@@ -155,7 +155,8 @@ def best_over_grid(method: GridMethod, link: Link, plan: LatticePlan) -> GridBes
 
     # Only the lattice's map and its doubt are used here, and they do not depend on the reception.
     lattice = _lattice(xp.freeze(link), Reception(*[xp.zeros(())] * 4))
-    index, least = lowest(table.value)
+    index = lowest(table.value, may_have_rivals=not (has_smooth_hills(link) and link.power.constant))
+    least = xp.freeze(xp.pick(table.value, index[None])[0])
     centre = plan.first + plan.step * index
     setting_at = Partial(
         lambda centre, step, offset: lattice.setting_at(centre + step * offset), centre, plan.step
