@@ -6,7 +6,7 @@ import warnings
 
 import jax
 
-from benchmarks import codes, grids, processes, real_links, solvers, streaming
+from benchmarks import codes, grids, processes, real_links, solvers, streaming, studies
 from fbljax.numerics.threads import usable_cores
 
 SECTIONS = {
@@ -19,6 +19,8 @@ SECTIONS = {
     "memory": real_links.memory,
     "packets": real_links.packets,
     "codes": codes.main,
+    "studies": studies.main,
+    "expensive-codes": studies.expensive_codes,
     "study": solvers.study,
     "cold": processes.cold,
     "start-up": processes.start_up,

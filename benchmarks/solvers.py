@@ -17,9 +17,9 @@ from experiments import power_sharing
 from tests import oracle
 
 TARGETS = {
-    "delay": [2, 3, 5, 7, 10, 15, 20, 30, 50, 100],
-    "violation": [1e-9, 1e-7, 1e-5, 1e-3],
-    "m": [100, 200, 500, 1000, 2000],
+    "delay": np.geomspace(2, 100, 10),
+    "violation": np.geomspace(1e-9, 1e-2, 4),
+    "m": LINKS["m"][::5],
     "snr_db": LINKS["snr_db"],
 }
 
@@ -79,9 +79,8 @@ def power_and_delay() -> None:
 
 def measured() -> None:
     gains = np.random.default_rng(0).exponential(size=10**5)
-    links = {"m": 200, "snr_db": np.linspace(-5, 20, 25)}
-    grid, trace = links | {"delay": np.arange(10, 50), "violation": 1e-5}, fbl.Empirical(gains)
-    rivals = [partial(fbl.sweep, **grid, fading=law) for law in (None, trace)]
+    trace = fbl.Empirical(gains)
+    rivals = [partial(fbl.sweep, **TARGETS, fading=law) for law in (None, trace)]
     seconds = race(*rivals)
     rows = [
         [name, f"{spent * 1e3:.0f}", f"{spent / seconds[0]:.1f}", _design_error(rival(), samples)]
@@ -89,7 +88,7 @@ def measured() -> None:
             ("Rayleigh", "100,000 samples"), seconds, rivals, (None, gains), strict=True
         )
     ]
-    table("1,000 delay targets", ["law", "ms", "time over Rayleigh", "error"], rows)
+    table("20,000 delay targets", ["law", "ms", "time over Rayleigh", "error"], rows)
 
 
 def study() -> None:
