@@ -24,19 +24,19 @@ from fbljax.numerics.roots import find_root
 @settings(derandomize=True, deadline=None, max_examples=200, database=None)
 @given(st.floats(1e-300, 1e300) | st.floats(0.5, 2))
 def test_log_is_right_to_a_few_ulp(x):
-    assert elementary.log(jnp.full(100, x))[0] == pytest.approx(np.log(x), rel=1e-15, abs=0)
+    assert elementary.log(jnp.full(5000, x))[0] == pytest.approx(np.log(x), rel=1e-15, abs=0)
 
 
 def test_exp_is_right_to_a_few_ulp_and_at_its_ends():
     x = np.r_[np.random.default_rng(0).uniform(-708, 709, 5000), np.linspace(-1, 1, 5001)]
-    assert_close(elementary.exp(jnp.array(x)), np.exp(x), 7e-16 * np.exp(x))
-    ends = elementary.exp(jnp.tile(jnp.array([0, -np.inf, -800, 800, np.inf, np.nan]), 20))[:6]
+    assert_close(elementary.fused_exp(jnp.array(x)), np.exp(x), 7e-16 * np.exp(x))
+    ends = elementary.fused_exp(jnp.tile(jnp.array([0, -np.inf, -800, 800, np.inf, np.nan]), 2000))[:6]
     np.testing.assert_equal(np.array(ends), [1, 0, 0, np.inf, np.inf, np.nan])
 
 
 def test_log_at_the_ends_of_its_domain():
     np.testing.assert_equal(
-        np.array(elementary.log(jnp.tile(jnp.array([0, np.inf, -1, np.nan]), 20))[:4]),
+        np.array(elementary.log(jnp.tile(jnp.array([0, np.inf, -1, np.nan]), 2000))[:4]),
         [-np.inf, np.inf, np.nan, np.nan],
     )
 

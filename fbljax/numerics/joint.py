@@ -151,10 +151,12 @@ def solve_jointly(
     unknowns: Sequence[Unknown],
     blank: Solution,
     wanted: Array,
+    is_beaten: Callable[[list[Iterate], Solution], Array] | None = None,
 ) -> Solution:
     """Solve where `wanted`, and keep `blank` elsewhere. The solution has no derivatives.
 
-    `measure` returns the model at a point, and a by-product like that of `blank`.
+    `measure` returns the model at a point, and a by-product like that of `blank`. Where several searches
+    compete, `is_beaten` tells from their iterates and the solutions so far which may give up.
     """
 
     def advance(loop: _Loop) -> _Loop:
@@ -163,6 +165,8 @@ def solve_jointly(
         model = model._replace(value=xp.where(ended, model.value, xp.nan))
         solution = select(loop.ended, loop.solution, Solution(model, converged, by_product))
         ended = loop.ended | ended | xp.isnan(measured.value)
+        if is_beaten:
+            ended = ended | is_beaten(iterates, solution)
         return _Loop(select(ended, loop.iterates, iterates), solution, ended, loop.count + 1)
 
     def goes_on(loop: _Loop) -> Array:

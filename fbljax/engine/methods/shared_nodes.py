@@ -63,11 +63,13 @@ class Placement:
         span: that of a trapezoid rule, or of panels that are as accurate.
         sharpness: the law's; or for a trace, the steepest slope of ln ψ that matters.
         largest_a: of theta·m, which sets how thin the layer beside a kink is.
+        whole: one if the nodes hold the whole law, and zero if they stop where ψ is on its floor.
     """
 
     span: Span
     sharpness: Array
     largest_a: Array
+    whole: Array
 
 
 def has_memoryless_kink(link: Link) -> bool:
@@ -107,14 +109,18 @@ def place_nodes(box: Link, whole_law: Array) -> Placement:
     settled = xp.where(whole_law, xp.inf, hints.settled_above(negligible_depth(box.log_snr)).max())
     largest_a = box.service.a.max()
     if trace := _trace_of(box):
-        return Placement(Span(settled, settled, settled, settled), _slope_for_trace(box, trace), largest_a)
+        whole = 1.0 * (box.log_snr.max() + trace.high + 4 < settled)
+        return Placement(
+            Span(settled, settled, settled, settled), _slope_for_trace(box, trace), largest_a, whole
+        )
 
     flat = hints.flat_above_kink() if has_memoryless_kink(box) else hints.flat_below()
     contrast = xp.minimum(xp.max(hints.log_peak() - box.service.log_floor()), _DEEPEST)
     span, _, sharpness = cover(box, flat.min(), hints.rise().max(), contrast)
     knee = span.knee.min() + 1.5 * box.is_plain  # by trial
+    whole = 1.0 * (span.high.max() <= settled)
     span = Span(span.low.min(), knee, xp.minimum(span.high.max(), settled), span.step.min())
-    return Placement(span, sharpness.max(), largest_a)
+    return Placement(span, sharpness.max(), largest_a, whole)
 
 
 class SharedNodes(NamedTuple):
@@ -122,20 +128,21 @@ class SharedNodes(NamedTuple):
 
     at: Callable[[Array], tuple[Array, Array]]
     size: Array
+    whole: Any  # that of `Placement`, or None if the nodes never hold the whole law
     order: int = 1  # how many nodes belong together
 
     def means(self, product: Callable[[Snr, Array], Array], blocks: Blocks, rank: int) -> Array:
         """F @ W, which `product` gives for some of the nodes.
 
-        A column that holds the whole law is scaled to sum to exactly one, which keeps the digits of 1 − Ψ.
+        The columns of a `whole` law are scaled to sum to exactly one, which keeps the digits of 1 − Ψ.
         """
 
         def scale(mass: Array) -> Array:
-            return 1 / xp.where(xp.abs(mass - 1) < by_precision(mass, 3e-10, 2e-5), mass, 1)
+            return 1 / xp.where(self.whole > 0, mass, 1)
 
         def sums(numbers: Array) -> tuple[Array, Any]:
             x, weights = self.at(numbers)
-            if self.order == _STEP_ORDER:
+            if self.whole is None:
                 return product(Snr.from_log(x), weights), None
             if blocks.is_one:
                 return product(Snr.from_log(x), weights * xp.once(scale(weights.sum(0)))), None
@@ -154,7 +161,9 @@ def _weights(link: Link, x: Array, widths: Array) -> tuple[Array, Array]:
 def shared_nodes(link: Link, placement: Placement) -> SharedNodes:
     """The nodes that a placement stands for."""
     if trace := _trace_of(link):
-        return SharedNodes(*shifted_lattice(trace, link.log_snr, placement.sharpness, placement.span.high))
+        return SharedNodes(
+            *shifted_lattice(trace, link.log_snr, placement.sharpness, placement.span.high), placement.whole
+        )
 
     if has_memoryless_kink(link):
         [kink] = link.hints.breaks()
@@ -164,9 +173,10 @@ def shared_nodes(link: Link, placement: Placement) -> SharedNodes:
             excess, weights = _weights(link, *excesses.at(numbers))
             return log_add(excess, kink), weights
 
-        return SharedNodes(above_kink, excesses.size)
+        return SharedNodes(above_kink, excesses.size, placement.whole)
 
     rule: Panels | Trapezoid
+    whole = None if has_memoryless_step(link) else placement.whole
     if has_memoryless_step(link):
         rule = Panels.between(stack([*map(link.ranked, link.hints.breaks())]), _STEP_PANEL, _STEP_ORDER)
     elif link.hints.break_count:
@@ -175,5 +185,5 @@ def shared_nodes(link: Link, placement: Placement) -> SharedNodes:
     else:
         rule = Trapezoid.over(*placement.span)
     return SharedNodes(
-        lambda numbers: _weights(link, *rule.at(numbers)), rule.size, getattr(rule, "order", 1)
+        lambda numbers: _weights(link, *rule.at(numbers)), rule.size, whole, getattr(rule, "order", 1)
     )

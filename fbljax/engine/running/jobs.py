@@ -173,6 +173,6 @@ def choose_job(
                 job, threshold = shared, WORTH_COMPILING["grid"]
 
     needs_jax = "a gradient" if rounds else "a function of your own" if functions_in(options) else None
-    is_large = job.work > threshold * options.code.cost  # an expensive code is as slow to compile
+    is_large = job.work > threshold * options.code.cost**0.35  # an expensive code is slower to compile too
     redo_backend = "numpy" if backend == "numpy" else "auto"
     return job._replace(backend=_choose_backend(backend, needs_jax, is_large), redo_backend=redo_backend)

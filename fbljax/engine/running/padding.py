@@ -12,7 +12,7 @@ _SHORTEST = 11  # times powers of two, this avoids the round lengths that users 
 
 
 def _generous(n: int) -> int:
-    return 1 if n == 1 else _SHORTEST << ((n - 1) // _SHORTEST).bit_length()
+    return n if n <= 2 else _SHORTEST << ((n - 1) // _SHORTEST).bit_length()
 
 
 def _snug(n: int) -> int:

@@ -41,7 +41,7 @@ from fbljax.numerics.derivatives import as_root_of, as_value_of
 from fbljax.numerics.elementary import LN2
 from fbljax.numerics.joint import Model, Solution, Unknown, blank_solution, model_from, solve_jointly, stencil
 from fbljax.numerics.maxima import Peak
-from fbljax.numerics.newton import Search
+from fbljax.numerics.newton import Iterate, Search
 from fbljax.numerics.special import log_expm1
 
 _LEAST_SNR = PARAMETERS["snr_db"].low * NEPERS_PER_DB
@@ -177,6 +177,12 @@ def _initial_point(problem: _Problem) -> list[Array]:
     return [zero + start[name] for name in problem.names]
 
 
+def _needs_more_snr(iterates: list[Iterate], solution: Solution) -> Array:
+    """Of the searches from several starts along the first axis, those that another has already beaten."""
+    is_solved = solution.converged[-1] & ~xp.isnan(solution.model.value)
+    return iterates[-1].below > xp.where(is_solved, solution.model.point[-1], xp.inf).min(0)
+
+
 class _Round(NamedTuple):
     solution: Solution
     restarted: Array
@@ -190,9 +196,11 @@ def _search(problem: _Problem) -> tuple[Solution, Tuning]:
     peak = Peak(zero, zero, zero, zero, zero > 0) if problem.by_branch_and_bound else None
     blank = blank_solution(point, problem.curved, peak)
 
+    is_beaten = _needs_more_snr if problem.goal.level_may_fall and problem.corner is not None else None
+
     def solve(start: list[Array], before: Solution, wanted: Array) -> Solution:
         unknowns = [_unknown(problem, name, x) for name, x in zip(problem.names, start, strict=True)]
-        return solve_jointly(partial(_measure, problem), unknowns, before, wanted)
+        return solve_jointly(partial(_measure, problem), unknowns, before, wanted, is_beaten)
 
     if "t" not in problem.names:
         solution = solve(point, blank, zero == 0)
