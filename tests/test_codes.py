@@ -9,6 +9,10 @@ import pytest
 from jax.scipy.special import ndtr
 
 import fbljax as fbl
+from fbljax.model.codes.base import Snr
+from fbljax.model.codes.bounds import Achievable, Converse
+from fbljax.model.schemes import Adaptive
+from fbljax.model.service import Service
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(negative effective rate|deepest fades)")
 BOUNDS = {"converse": oracle_codes.converse_bits, "achievable": oracle_codes.achievable_bits}
@@ -267,6 +271,50 @@ def test_the_adaptive_choice_has_derivatives_and_works_in_float32(code):
     expected = sent(np.array([-20.0, 3, 30]))
     with jax.enable_x64(False):
         np.testing.assert_allclose(jax.jit(sent)(jnp.array([-20.0, 3, 30])), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "code", ["normal", pytest.param(fbl.CustomCode(normal_error), marks=pytest.mark.slow)], ids=str
+)
+def test_second_derivatives_under_the_adaptive_rate(code):
+    """The first leaves the choice of the rate out, by the envelope theorem. The second must not."""
+
+    def rate(x, code=code):
+        return fbl.effective_rate(
+            theta=0.01 * x[0], m=100, snr_db=5 * x[1], eps="adaptive", code=code, fading=fbl.NoFading()
+        )
+
+    steps = 1e-3 * np.eye(2)
+    expected = [
+        [
+            sum(i * j * rate(1 + i * a + j * b, "normal") for i in (1, -1) for j in (1, -1)) / 4e-6
+            for a in steps
+        ]
+        for b in steps
+    ]
+    np.testing.assert_allclose(jax.jit(jax.hessian(rate))(np.ones(2)), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("code", "most"),
+    [(fbl.Normal(), 1300), (fbl.CustomCode(normal_error), 1500), (Converse(), 4400), (Achievable(), 6300)],
+    ids=str,
+)
+def test_the_slope_of_an_adaptive_psi_stays_quick_to_compile(code, most):
+    def log_psi(x, theta, m):
+        return Service(theta, m, None, 0 * m, code, Adaptive).log_excess(Snr.from_log(x))
+
+    numbers = (np.zeros((160, 1)), np.ones(1), np.ones(1))
+    assert jax.jit(lambda *xs: jax.jvp(log_psi, xs, xs)).lower(*numbers).as_text().count("\n") < most
+
+
+@pytest.mark.parametrize("least", [1e-9, 1e-15, 1e-200])
+def test_a_grid_of_achievable_rates_against_each_eps_alone(least):
+    """A grid interpolates in the backoff: on one piece, on two, or not at all."""
+    link = {"m": np.array([[[10]], [[1000]]]), "snr_db": np.arange(-30, 41, 4)[:, None], "code": "achievable"}
+    eps = np.geomspace(least, 0.5, 30)
+    expected = np.concatenate([fbl.coding_rate(**link, eps=x) for x in eps], -1)
+    assert np.abs(link["m"] * (fbl.coding_rate(**link, eps=eps) - expected)).max() < 0.005
 
 
 LINKS = {

@@ -103,7 +103,7 @@ class Service:
         return xp.once(log_tails(self.held())[0]) if self.holds == "error" else -self.decay * self.held()
 
     def _log_success(self, backoff: Array) -> Array:
-        """ln(1 − e). At a fixed error it shares its Gaussian tail with the floor, which is slow to compile."""
+        """ln(1 − e). At a fixed error it shares the floor's Gaussian tail, which is slow to compile."""
         return xp.once(log_tails(backoff)[1] if self.holds == "error" else log_q(-backoff))
 
     def _log_excess_of_one(self, rate: Array, backoff: Array) -> Array:
@@ -119,8 +119,13 @@ class Service:
 
     def deficit(self, snr: Snr) -> Array:
         """(1 − ψ)/(theta·m), in bits per channel use. At theta = 0 it is the mean rate that is decoded."""
-        rate, backoff = self._send_for_psi(snr)
-        success = xp.exp(self._log_success(backoff)) if self.holds == "error" else xp.once(q_function(-backoff))
+        return self._deficit_of(*self._send_for_psi(snr))
+
+    def _deficit_of(self, rate: Array, backoff: Array) -> Array:
+        if self.holds == "error":
+            success = xp.exp(self._log_success(backoff))
+        else:
+            success = xp.once(q_function(-backoff))
         of_one = success * self.gain(rate)
         if self.codewords is None:
             return of_one
@@ -132,7 +137,10 @@ class Service:
 
     def log_excess(self, snr: Snr) -> Array:
         """ln(ψ − floor)."""
-        of_one = self._log_excess_of_one(*self._send_for_psi(snr))
+        return self._log_excess_of(*self._send_for_psi(snr))
+
+    def _log_excess_of(self, rate: Array, backoff: Array) -> Array:
+        of_one = self._log_excess_of_one(rate, backoff)
         if self.codewords is None:
             return of_one
         log_floor = self._log_floor_of_one()
@@ -172,9 +180,9 @@ class Service:
         if everywhere is not None:
             return Scaled(0.0, self.deficit(snr)) if everywhere else Scaled(self.log_excess(snr), 1.0)
         for_deficit, for_excess = self.forms(near_one)
-        return Scaled(
-            xp.where(near_one, 0, for_excess.log_excess(snr)), xp.where(near_one, for_deficit.deficit(snr), 1)
-        )
+        sent = self._send_for_psi(snr)  # once for both forms, since it may hold a search
+        exponent = xp.where(near_one, 0, for_excess._log_excess_of(*sent))
+        return Scaled(exponent, xp.where(near_one, for_deficit._deficit_of(*sent), 1))
 
     def form_from_errors(self, error: Scaled, success: Array) -> tuple[Array, Scaled]:
         """`near_one` and the mean of `form`, from the mean error and success, where `has_mean_error`."""

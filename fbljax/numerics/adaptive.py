@@ -41,26 +41,31 @@ def refine(f: Integrand, edges: Array, rounds: int) -> tuple[Array, Array]:
         edges: those of the first panels, rising along the first axis.
     """
     rank = edges.ndim - 1
+    count = len(edges) - 1
     added = _WORST * (_PARTS - 1)  # panels in each round
+    batch = _WORST * _PARTS
+    # The loop begins by judging the first panels a batch at a time, so that `f` is traced only once.
+    first_rounds = -(-count // batch)
 
-    def split(number: Any, panels: _Panels) -> _Panels:
+    def advance(number: Any, panels: _Panels) -> _Panels:
         worst = xp.top(panels.log_errors.astype(np.float32), _WORST)
-        widths = join(*[xp.pick(panels.widths, worst) / _PARTS] * _PARTS)
-        part = along(np.arange(len(widths)) // _WORST, rank)
-        starts = join(*[xp.pick(panels.starts, worst)] * _PARTS) + widths * part
-        free_slots = len(edges) - 1 + number * added + along(np.arange(added), rank)
-        slots = join(worst, free_slots.astype(worst.dtype))
-        parts = _Panels(starts, widths, _log_errors(f, starts, widths))
-        return _Panels(*(xp.put(old, slots, new) for old, new in zip(panels, parts, strict=True)))
+        quarters = join(*[xp.pick(panels.widths, worst) / _PARTS] * _PARTS)
+        part = along(np.arange(batch) // _WORST, rank)
+        quarter_starts = join(*[xp.pick(panels.starts, worst)] * _PARTS) + quarters * part
+        free_slots = count + (number - first_rounds) * added + along(np.arange(added), rank)
+        unjudged = xp.minimum(number * batch + along(np.arange(batch), rank), count - 1).astype(worst.dtype)
+
+        splits = number >= first_rounds
+        slots = xp.where(splits, join(worst, free_slots.astype(worst.dtype)), unjudged)
+        starts = xp.where(splits, quarter_starts, xp.pick(panels.starts, unjudged))
+        widths = xp.where(splits, quarters, xp.pick(panels.widths, unjudged))
+        judged = _Panels(starts, widths, _log_errors(f, starts, widths))
+        return _Panels(*(xp.put(old, slots, new) for old, new in zip(panels, judged, strict=True)))
 
     spare = xp.zeros((rounds * added, *edges.shape[1:]), edges.dtype)
-    widths = edges[1:] - edges[:-1]
-    first = _Panels(
-        starts=join(edges[:-1], spare + edges[-1]),
-        widths=join(widths, spare),
-        log_errors=join(_log_errors(f, edges[:-1], widths), spare - xp.inf),
-    )
-    last = xp.repeat_loop(rounds, split, first)
+    widths = join(edges[1:] - edges[:-1], spare)
+    first = _Panels(join(edges[:-1], spare + edges[-1]), widths, xp.full_like(widths, -xp.inf))
+    last = xp.repeat_loop(first_rounds + rounds, advance, first)
     return last.starts, last.widths
 
 
