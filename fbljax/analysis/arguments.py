@@ -39,7 +39,8 @@ def as_flag(name: str, value: Any) -> bool:
 
 def other_settings(keywords: dict[str, Any]) -> dict[str, Any]:
     """A function's other keywords, each of which must name the parameter of a scheme."""
-    if unknown := keywords.keys() - SCHEMES.keys():
+    unknown = keywords.keys() - SCHEMES.keys()
+    if unknown:
         raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
     return keywords
 
@@ -140,10 +141,8 @@ def merged(*groups: dict[str, Any]) -> dict[str, Any]:
 
 def describe(scheme: type[Scheme], arguments: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
     """Check the options among a public function's arguments, and gather all its numbers but the setting."""
-    fading, rule = (
-        Rayleigh() if arguments.get("fading") is None else arguments["fading"],
-        arguments.get("rule"),
-    )
+    fading = Rayleigh() if arguments.get("fading") is None else arguments["fading"]
+    rule = arguments.get("rule")
     if not isinstance(fading, Fading):
         raise ValueError(f"fading = {fading!r} is not valid: it must be a law such as fbljax.Rayleigh()")
     if not isinstance(rule, Accurate | GaussLaguerre | None):
@@ -160,7 +159,8 @@ def describe(scheme: type[Scheme], arguments: dict[str, Any]) -> tuple[Options, 
     clip = as_flag("clip", arguments.get("clip", False)) and scheme.may_be_negative(code)
     if fading.depends_on_snr:
         _require_no_gain_is_needed(fading, arguments)
-    names, power = tuple(sorted(fading.parameters)), _power(arguments.get("power", "constant"), scheme, code)
+    names = tuple(sorted(fading.parameters))
+    power = _power(arguments.get("power", "constant"), scheme, code)
     slowest = _slowest(fading, arguments.get("power"), rule)
     options = Options(
         fading.with_parameters({}),

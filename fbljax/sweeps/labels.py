@@ -37,9 +37,11 @@ def attributes(name: str, main: str = "effective_rate") -> dict[str, str]:
         return {"long_name": PARAMETERS[name].long_name, "units": PARAMETERS[name].units}
     if name in _RESULTS:
         return {"long_name": _RESULTS[name][0], "units": _RESULTS[name][1]}
-    if name.endswith("_opt") and (parameter := PARAMETERS.get(name.removesuffix("_opt"))):
+    parameter = PARAMETERS.get(name.removesuffix("_opt"))
+    if parameter:
         return {"long_name": f"optimal {parameter.long_name}", "units": parameter.units}
-    if name.startswith("grad_") and (parameter := PARAMETERS.get(name.removeprefix("grad_"))):
+    parameter = PARAMETERS.get(name.removeprefix("grad_"))
+    if parameter:
         top = attributes(main)["units"]
         units = top if parameter.units == "1" else f"({top})/({parameter.units})".replace("(1)/", "1/")
         return {"long_name": f"derivative by {parameter.long_name}", "units": units}

@@ -97,7 +97,8 @@ def _require_axis(name: str, axis: np.ndarray) -> np.ndarray:
     ordered = axis.ravel()
     if (ordered[1:] < ordered[:-1]).any():
         ordered = np.sort(ordered)
-    if (repeats := ordered[1:][ordered[1:] == ordered[:-1]]).size:
+    repeats = ordered[1:][ordered[1:] == ordered[:-1]]
+    if repeats.size:
         raise ValueError(
             f"{name} has the value {repeats[0]} more than once: the values of an axis must differ"
         )
@@ -155,7 +156,8 @@ def _variant(
     """`several` names the options that are axes."""
     choices = with_slowest_chain(choices, given)
     with jax.enable_x64():
-        options, constants = describe(scheme, choices)[0], dict[str, Any]()
+        options, _ = describe(scheme, choices)
+    constants: dict[str, Any] = {}
     if "doppler" in given:
         constants["correlation"] = np.asarray(choices["fading"].correlation)
     for name in {"fading", "code"}.intersection(several):
@@ -210,7 +212,8 @@ def _sought(arguments: dict[str, Any]) -> str | None:
 def specify(arguments: dict[str, Any]) -> Spec:
     """Check the arguments of `sweep`. Nothing the size of the grid is allocated."""
     choices = {name: arguments[name] for name in OPTIONS if name != "traffic"}
-    sought, (traffic, size) = _sought(arguments), choose_traffic(arguments["traffic"])
+    sought = _sought(arguments)
+    traffic, size = choose_traffic(arguments["traffic"])
     if sought:
         if _is_sequence(choices["clip"]):
             raise ValueError(
@@ -245,7 +248,8 @@ def specify(arguments: dict[str, Any]) -> Spec:
         labels["traffic"] = np.array(type(traffic).__name__)
 
     axes = {name: checked(name, given[name]) for name in PARAMETERS if name in given}
-    if (most := axes["codewords"].max(initial=1)) > 2**53:
+    most = axes["codewords"].max(initial=1)
+    if most > 2**53:
         raise ValueError(
             f"codewords = {most:.12g} is too large for a sweep's integer axis: the most is 2**53"
         )

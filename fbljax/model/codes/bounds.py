@@ -107,7 +107,7 @@ class _Bound(Code, ABC):
 
     def _best(self, snr: Snr, length: Array, decay: Array, follow: Follow) -> tuple[Array, Array]:
         """By Newton's method on the rivals, since their error needs no root to be found."""
-        link = xp.freeze((snr, length, decay))
+        link: tuple[Snr, Array, Array] = xp.freeze((snr, length, decay))
         guess, unit = _guess_best_rivals(*link)
 
         def newton_step(state: _Choice) -> _Choice:

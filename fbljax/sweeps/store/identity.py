@@ -114,7 +114,8 @@ def _own_equations(spec: Spec) -> dict[str, list[str]]:
 
 def identify(spec: Spec) -> dict[str, Any]:
     """Everything that decides the results. Stores keep it, so its names and values must never change."""
-    task, options = spec.task, [variant.options for variant in spec.variants]
+    task = spec.task
+    options = [variant.options for variant in spec.variants]
     identity = {"scheme": describe_sweep(spec)["scheme"]}
     identity |= {name: _values(axis) for name, axis in (spec.numbers | spec.labels).items()}
     if identity["code"] == "normal":  # optional in format version 1
@@ -122,7 +123,8 @@ def identify(spec: Spec) -> dict[str, Any]:
     if task.optimise:
         identity[str(task.scheme.parameter)] = "optimal"
     laws = {id(option.fading.data): option.fading for option in options}.values()
-    densities, policies = functions_in(list(laws)), functions_in([option.power for option in options])
+    densities = functions_in(list(laws))
+    policies = functions_in([option.power for option in options])
     codes = [option.code for option in options]
     errors = functions_in(codes)
     found = {
@@ -154,11 +156,14 @@ def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
         ]
     found = []
     for name in stored | given:
-        there, here = stored.get(name), given.get(name)
+        there = stored.get(name)
+        here = given.get(name)
         if there == here or (name in _OPTIONAL and there is None):
             continue
         if isinstance(there, list) and isinstance(here, list) and len(there) == len(here):
             i = next(i for i, value in enumerate(there) if value != here[i])
-            name, there, here = f"{name}[{i}]", there[i], here[i]
+            name = f"{name}[{i}]"
+            there = there[i]
+            here = here[i]
         found.append(f"{name} is {_shown(there)} in the store and {_shown(here)} here")
     return found
