@@ -28,7 +28,8 @@ def _window(g: Array, n: Array, rivals: Array) -> tuple[Array, Array]:
     # The nearest rival is hardly ever below this: there Φ^M = exp(−16).
     log_tail = np.log(16) - _softplus(rivals)
     usual = from_log_odds(xp.once(log_tail + xp.log(xp.exprel(xp.exp(log_tail)))), 1)
-    y = xp.log(0.5 + g / 4 + xp.sqrt(1 + g * g / 4) / 2)  # −ln sin² of the critical angle
+    # −ln sin² of the critical angle. It must not round to zero, where its root has no derivative.
+    y = xp.log1p(g / 4 + g * (g / 8) / (1 + xp.hypot(1, g / 2)))
     critical = xp.sqrt((n - 1) * y)
     width = 1 / xp.sqrt(2 + 4 * y)
     beyond = (usual - critical) / width
