@@ -308,8 +308,6 @@ def test_the_slope_of_an_adaptive_psi_stays_quick_to_compile(code, most):
     assert jax.jit(lambda *xs: jax.jvp(log_psi, xs, xs)).lower(*numbers).as_text().count("\n") < most
 
 
-<<<<<<< HEAD
-=======
 def test_the_achievable_bound_has_a_slope_in_the_deepest_fades():
     def error(snr_db):
         return fbl.error_probability(m=100, snr_db=snr_db, rate=0.01, code="achievable")
@@ -317,7 +315,6 @@ def test_the_achievable_bound_has_a_slope_in_the_deepest_fades():
     assert jax.jit(jax.grad(error))(-190.0) == pytest.approx(0, abs=1e-6)
 
 
->>>>>>> model
 @pytest.mark.parametrize("least", [1e-9, 1e-15, 1e-200])
 def test_a_grid_of_achievable_rates_against_each_eps_alone(least):
     """A grid interpolates in the backoff: on one piece, on two, or not at all."""
