@@ -75,6 +75,12 @@ def _lattice_backoff(t: Array) -> Array:
     return t / xp.sqrt(xp.sqrt(1 + t * t / 41))
 
 
+def _lattice_coordinate(square: Array) -> Array:
+    """The inverse of `_lattice_backoff`, from the square of a backoff, up to the largest on a grid."""
+    square = xp.minimum(square, 160)
+    return square * xp.sqrt(1 / 82 + xp.sqrt(1 / 82**2 + 1 / square**2))
+
+
 def _clipped_lattice_backoff(t: Array) -> Array:
     """`_lattice_backoff`, but geometric towards q = 0, where the kink vanishes; then a few steps below."""
     return _lattice_backoff(Snr.from_log(t).nats) - 1.2 * xp.maximum(-3.4 - t, 0)
@@ -189,14 +195,17 @@ class AtError(Smooth):
         service = self.service
         capacity = Snr.from_log(x.mean).capacity
         margin = xp.log1p(capacity * xp.sqrt(service.m) / (1 + service.a * capacity))
-        square = xp.minimum(2 * (x.depth + margin).max() + 2, 160)  # of the largest backoff that can be best
-        top = square * xp.sqrt(1 / 82 + xp.sqrt(1 / 82**2 + 1 / square**2))  # its coordinate
+        square = 2 * (x.depth + margin) + 2  # of the largest backoff that can be best
         if clipped:
             doubt = 50 if self.break_count > 1 else 1  # two kinks merge at some backoff
-            return Lattice(_clipped_lattice_backoff, -4.4, top + 2, 0.22, doubt)
-        # Negative rates add a factor exp(theta·backoff²) to Ψ, which needs finer steps.
-        step = 0.25 / xp.sqrt(1 + 2.2 * xp.minimum(service.theta.max(), 2))
-        return Lattice(_lattice_backoff, -0.3 - 8.5 * step, top + 8.5 * step, step)
+            return Lattice(_clipped_lattice_backoff, -4.4, _lattice_coordinate(square.max()) + 2, 0.22, doubt)
+        # Negative rates add a factor exp(theta·backoff²) to Ψ. That lowers the best backoff, and needs finer
+        # steps, so each theta has the lattice at a scale of its own.
+        theta = xp.minimum(service.theta, 2)
+        scale = xp.once(1 / xp.sqrt(1 + 2.2 * theta))
+        top = (_lattice_coordinate(square / (1 + theta / LN2)) / scale).max()
+        room = 8.5 * 0.25
+        return Lattice(lambda t: _lattice_backoff(t * scale), -0.3 / scale.min() - room, top + room, 0.25)
 
 
 class AtRate(Smooth):

@@ -21,7 +21,7 @@ from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, by_precision, planned_length, xp
 from fbljax.numerics.derivatives import as_root_of
 from fbljax.numerics.tables import REACH, Piece, lowest, valley
-from fbljax.numerics.trees import pytree
+from fbljax.numerics.trees import pytree, static
 
 NEARBY = 0.03  # how far from the best setting a table's initial guess may be
 
@@ -45,12 +45,12 @@ class GridBest(NamedTuple):
 
 @pytree
 class LatticePlan:
-    """The settings at the coordinates `first` + `step`·n, and the method's plan for the link at all those."""
+    """The `count` coordinates `first` + `step`·n, and the method's plan for the settings at all of those."""
 
     first: Array | float
     step: Array | float
-    settings: Array
     of_method: Any
+    count: int = static(0)
 
 
 class _Minimum(NamedTuple):
@@ -67,27 +67,35 @@ def _lattice(link: Link, x: Reception) -> Lattice:
     return link.hints.lattice(x, sends_no_negative_rate, link.rests_on_mean_error)
 
 
-def _on_lattice(link: Link, settings: Array) -> Link:
-    return link.with_service(setting=along(settings, link.rank))
+def _setting_map(link: Link) -> Lattice:
+    """The lattice for its map and its doubt, which do not depend on the reception."""
+    if link.hints.choices:
+        return Lattice(link.hints.setting_at, 0.0, link.hints.choices - 1.0, 1.0)
+    return _lattice(xp.freeze(link), Reception(*[xp.zeros(())] * 4))
+
+
+def _on_lattice(link: Link, plan: LatticePlan, mapped: Link) -> Link:
+    """The link at every setting, along a new first axis. Those are the settings of the `mapped` link."""
+    coordinates = plan.first + plan.step * along(np.arange(plan.count, dtype=float), link.rank)
+    return link.with_service(setting=xp.once(_setting_map(mapped).setting_at(coordinates)))
 
 
 def lattice_cost(method: GridMethod, link: Link) -> Cost:
-    count = link.hints.choices or link.hints.lattice_size
-    return [*method.cost(_on_lattice(link, xp.zeros(count))), Term(24, link.shape)]
+    settings = along(np.zeros(link.hints.choices or link.hints.lattice_size), link.rank)
+    return [*method.cost(link.with_service(setting=settings)), Term(24, link.shape)]
 
 
 def plan_lattice(method: GridMethod, link: Link) -> LatticePlan:
     link = xp.freeze(link)
     if link.hints.choices:
-        first, step = 0.0, 1.0
-        settings = link.hints.setting_at(xp.arange(link.hints.choices))
+        plan = LatticePlan(0.0, 1.0, None, link.hints.choices)
     else:
-        lattice = _lattice(link, reception(link))
-        first = lattice.low
-        count = planned_length((lattice.high - first) / lattice.step + 1, link.hints.lattice_size, 8)
-        step = xp.maximum((lattice.high - first) / (count - 1), lattice.step)
-        settings = lattice.setting_at(first + step * xp.arange(count, dtype=link.log_snr.dtype))
-    return LatticePlan(first, step, settings, method.plan(_on_lattice(link, settings)))
+        _, low, high, step, _ = _lattice(link, reception(link))
+        count = planned_length((high - low) / step + 1, link.hints.lattice_size, 4)
+        plan = LatticePlan(low, xp.maximum((high - low) / (count - 1), step), None, count)
+    # If the settings depend on theta, those of the largest theta ask the most of the nodes.
+    strictest = link.with_service(theta=link.service.theta.max())
+    return replace(plan, of_method=method.plan(_on_lattice(link, plan, strictest)))
 
 
 def _minimum_of_values(values: Array, index: Array) -> _Minimum:
@@ -147,14 +155,13 @@ def _minimum_from_errors(service: Service, table: Table, index: Array, rate_at: 
 
 def best_over_grid(method: GridMethod, link: Link, plan: LatticePlan) -> GridBest:
     """The best setting."""
-    table = method.table(_on_lattice(link, plan.settings), plan.of_method)
+    table = method.table(_on_lattice(link, plan, link), plan.of_method)
     if link.hints.choices:
         index = xp.freeze(table.value).argmin(0)
         rate = rate_of(table._replace(value=xp.pick(table.value, index[None])[0]), link.service)
         return GridBest(rate, link.hints.setting_at(index), xp.freeze(rate), 0.0, table)
 
-    # Only the lattice's map and its doubt are used here, and they do not depend on the reception.
-    lattice = _lattice(xp.freeze(link), Reception(*[xp.zeros(())] * 4))
+    lattice = _setting_map(link)
     index = lowest(table.value, may_have_rivals=not (has_smooth_hills(link) and link.power.constant))
     least = xp.freeze(xp.pick(table.value, index[None])[0])
     centre = plan.first + plan.step * index
@@ -174,7 +181,7 @@ def best_over_grid(method: GridMethod, link: Link, plan: LatticePlan) -> GridBes
         place_error = lattice.doubt * plan.step * found.offset_error
         trusted = (error < tolerance) & (place_error < by_precision(error, 400 * tolerance, 1e-3))
     if table.trusted is not None:
-        is_far = xp.abs(along(np.arange(len(plan.settings)), link.rank) - index) > REACH
+        is_far = xp.abs(along(np.arange(plan.count), link.rank) - index) > REACH
         trusted &= (table.trusted | is_far).all(0)
     rate = rate_of(table._replace(value=found.value, trusted=trusted), link.service)
     rough = rate_of(table._replace(value=least, trusted=None), xp.freeze(link.service))
