@@ -87,6 +87,14 @@ def test_links_whose_backlog_builds_far_from_the_mean(point, law):
     assert rate_of(**point, fading=law_of(**law)) == pytest.approx(expected, rel=1e-6, abs=1e-9)
 
 
+def test_a_kernel_finds_the_higher_of_two_distant_peaks():
+    """Deep fades beat the floor of errors in the law's bulk, and too many hidden states lie between them."""
+    point = {"theta": 0.025, "m": 4728, "eps": 0.218, "codewords": 3}
+    law = {"sigma_db": 3.3, "correlation": 0.9}
+    found = jax.jit(lambda x: rate_of(**point, snr_db=x, fading=law_of(**law)))(16.3)
+    assert found == pytest.approx(oracle_memory.dense(**point, **law, snr_db=16.3, low=-25), rel=1e-6)
+
+
 def test_the_rate_is_smooth_enough_for_differences():
     snr_db = 10 + 0.01 * np.arange(24)
     theta = np.geomspace(1e-3, 1.05e-3, 24)

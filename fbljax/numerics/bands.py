@@ -133,7 +133,7 @@ class _Power(NamedTuple):
     squarings: Array | int
 
 
-def _by_squaring(band: Band, rough: bool) -> Array:
+def _by_squaring(band: Band) -> Array:
     """The vector of one block. The norm of a square is the square of the norm only at rank one."""
     least = by_precision(band.diagonal, 1e-70, 1e-18)  # keeps clear of subnormal numbers, which are slow
 
@@ -145,7 +145,7 @@ def _by_squaring(band: Band, rough: bool) -> Array:
         return power_of(xp.product(scaled, scaled), power.squarings + 1)
 
     def goes_on(power: _Power) -> Array:
-        most_mixed = 5e-2 if rough else by_precision(power.norm, 1e-9, 1e-3)
+        most_mixed = by_precision(power.norm, 1e-9, 1e-3)
         is_mixed = xp.where(power.norm < 1 - most_mixed, 1.0, 0.0).sum() > 0
         return (is_mixed | (power.squarings == 0)) & (power.squarings < _MOST_SQUARINGS)
 
@@ -160,7 +160,7 @@ class _Shifted(NamedTuple):
     shifts: Array | int
 
 
-def _by_inverse_iteration(band: Band, rough: bool) -> Array:
+def _by_inverse_iteration(band: Band) -> Array:
     """Noda's method: each shift is the upper bound on the eigenvalue that a positive vector gives."""
 
     def advance(state: _Shifted) -> _Shifted:
@@ -175,7 +175,7 @@ def _by_inverse_iteration(band: Band, rough: bool) -> Array:
         matters = solved > 1e-10 * solved.max((0, 2), keepdims=True)
         room = xp.where(matters, given / solved, xp.inf).min((0, 2), keepdims=True)
         change = _unit(solved) - given
-        is_moving = _dot(change, change) > (1e-6 if rough else 1e-17)
+        is_moving = _dot(change, change) > 1e-17
         is_moving = is_moving & (1 / _dot(given, solved) > 1e-11 * state.shift)
         shift = xp.where(is_moving, state.shift - 0.999 * room, state.shift)
         return _Shifted(_unit(solved), shift, is_moving.any(), state.shifts + 1)
@@ -207,8 +207,8 @@ def _perturbed(band: Band, vector: Array) -> Array:
     return xp.scan(step, found, length=2)[0] * _dot(found, vector)
 
 
-def top_eigenvector(band: Band, rough: bool = False) -> Array:
-    """A positive eigenvector of the largest eigenvalue: to rounding, or to about three digits if `rough`."""
+def top_eigenvector(band: Band) -> Array:
+    """A positive eigenvector of the largest eigenvalue, right to rounding."""
     find = _by_squaring if len(band.diagonal) == 1 else _by_inverse_iteration
-    vector = find(xp.freeze(band), rough)
+    vector = find(xp.freeze(band))
     return as_value_of(Partial(_perturbed, band, vector), vector)

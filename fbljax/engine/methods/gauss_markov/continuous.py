@@ -199,11 +199,11 @@ def _sum_of_rows(x: Array) -> Array:
     return x.sum((1, 2), keepdims=True).swapaxes(0, 1)
 
 
-def _eigenvector(problem: _Eigenproblem, is_scan: bool) -> _Eigenvector:
+def _eigenvector(problem: _Eigenproblem) -> _Eigenvector:
     # At a smaller a the correction would be lost in rounding, and it hardly depends on a there.
     a = problem.a + xp.freeze(xp.maximum(by_precision(problem.a, 3e-8, 1e-3) - problem.a, 0))
     psi = xp.where(problem.takes_deficit, xp.maximum(1 - a * problem.terms, 0), problem.terms)
-    vector = top_eigenvector(problem.couplings.gram(problem.widths * psi).scaled(problem.scales), is_scan)
+    vector = top_eigenvector(problem.couplings.gram(problem.widths * psi).scaled(problem.scales))
     overlap = _sum_of_states(vector * problem.unperturbed) / (_sum_of_states(problem.unperturbed**2) + 1e-30)
     return _Eigenvector(overlap, (vector - overlap * problem.unperturbed) / a.swapaxes(0, 1))
 
@@ -283,10 +283,11 @@ class GaussMarkov(PointMethod):
             _by_point(for_deficit.a, shape),
             _by_point(takes_deficit, shape),
         )
-        vector = _eigenvector(problem if link.order > 1 else xp.freeze(problem), effort.is_scan)
+        vector = _eigenvector(problem if link.order > 1 else xp.freeze(problem))
         mean = _rayleigh_quotient(problem, vector).reshape(shape)
 
         log_mgf = level + xp.log(xp.where(takes_deficit, 1, mean))
-        log_mgf = xp.where(near_one, log_mgf, xp.maximum(log_mgf, for_excess.log_floor()))
+        # The hidden states may leave out the law's bulk, where ψ is at least its floor.
+        log_mgf = xp.maximum(log_mgf, link.service.log_floor())
         from_deficit = for_deficit.rate_from_deficit(xp.where(takes_deficit, mean, 0))
         return xp.where(takes_deficit, from_deficit, -log_mgf / xp.where(takes_deficit, 1, link.service.a))

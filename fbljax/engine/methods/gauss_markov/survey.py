@@ -163,7 +163,7 @@ def _refined(
     squares = for_peaks**2 + (widths / STATES_IN_A_PANEL) ** 2 + _panels_for_bends(link, gains, received) ** 2
     panels = xp.where(matters, xp.sqrt(squares), 0)
     may_hide_peak = _lesser(-excess) <= -excess.max(0)
-    exploring = xp.minimum(panels, 3) + xp.where(may_hide_peak, 0.1 + for_excess**2 / 8, 0)
+    exploring = xp.minimum(panels, 3) + may_hide_peak * xp.where(matters, for_excess**2 / 8, 3)
     weights = xp.where(number == scope.passes - 1, panels, exploring)
     return Survey(_equal_shares(gains, weights), weights.sum(0), first_state, last_state)
 
