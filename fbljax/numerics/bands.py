@@ -167,7 +167,7 @@ def _by_inverse_iteration(band: Band) -> Array:
         inverses = band.pivot_inverses(state.shift)
 
         def iterate(_: int, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
-            _, solved = vectors
+            _given, solved = vectors
             given = _unit(solved)
             return given, band.solve(inverses, given)
 

@@ -73,7 +73,7 @@ class Diffusion(ABC):
         """About ln of the chance, per block, of staying near this gain for long."""
 
     @abstractmethod
-    def log_transition(self, u: Array, next_u: Array) -> Array:
+    def log_transition(self, u: Any, next_u: Any) -> Any:
         """ln of the density of the next block's u, over its stationary density."""
 
 

@@ -138,11 +138,14 @@ def _state_range(link: Link, indices: Array, peak: Array, matters: Array, most: 
 
 
 def _refined(
-    link: Link, policy: Policy, log_floor: Array, scope: Scope, number: Array, last: Survey
+    link: Link, policy: Policy, log_floor: Array, scope: Scope, number: Array, previous: Survey
 ) -> Survey:
     """One pass of a survey. Until the final one, it also looks for a narrow peak hidden between two gains."""
-    gains = last.gains
     chain = chain_of(link)
+    is_final = number == scope.passes - 1
+    # A cell that reached far beyond the hidden states would draw the panels away from them.
+    within_states = xp.clip(previous.gains, chain.gain_at(previous.first), chain.gain_at(previous.last))
+    gains = xp.where(is_final, within_states, previous.gains)
     service = link.with_service(theta=xp.maximum(link.service.theta, 1e-30)).service
     received = policy.received(gains)
     stay = chain.log_stay(gains)
@@ -164,7 +167,7 @@ def _refined(
     panels = xp.where(matters, xp.sqrt(squares), 0)
     may_hide_peak = _lesser(-excess) <= -excess.max(0)
     exploring = xp.minimum(panels, 3) + may_hide_peak * xp.where(matters, for_excess**2 / 8, 3)
-    weights = xp.where(number == scope.passes - 1, panels, exploring)
+    weights = xp.where(is_final, panels, exploring)
     return Survey(_equal_shares(gains, weights), weights.sum(0), first_state, last_state)
 
 
