@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 
 from fbljax.analysis.simulation.service import Server
 from fbljax.model.fading.base import Continuous, Discrete, Fading
-from fbljax.model.fading.diffusions import Diffusion
+from fbljax.model.fading.diffusions import Diffusion, half_width
 from fbljax.model.fading.markov import States
 from fbljax.model.fading.paths import atoms_by_state
 from fbljax.model.fading.sampling import Rows, Table, tabulate
@@ -119,9 +119,9 @@ class _OnNodes(Proposal):
         with on_host():
             low, high = self.law.outline(np.float64(36))[:2]
             well = table.starts[np.argmax(log_psi + chain.log_stay(table.starts))]
-            around = chain.gain_at(chain.place(well) - chain.spread)
+            around = chain.gain_at(chain.index_of(well) - half_width(chain.persistence))
             low = min(low, rough[0] - 3, max(around, well + low - high))
-            even = chain.gain_at(np.linspace(chain.place(low), chain.place(high), 1000))
+            even = chain.gain_at(np.linspace(chain.index_of(low), chain.index_of(high), 1000))
         return np.unique(np.clip(np.r_[even, rough, np.linspace(low, high, 400)], low, high).round(9))
 
     def _tilt(self, tilt: float) -> tuple[Rows, np.ndarray, np.ndarray]:

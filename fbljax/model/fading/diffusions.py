@@ -18,8 +18,14 @@ from fbljax.numerics.special import q_function
 from fbljax.numerics.trees import pytree
 
 STEP = 0.87  # of the lattice, in deviations of a hidden state; the error of a sum is 2·exp(−2π²/STEP²)
+_DEVIATIONS = 7.0  # how far to each side the stationary law counts
 _LAST_WHOLE_COUNT = 8.0  # the index at which the gamma chain's lattice leaves the integers
 _BEND = 1.3  # over how many states it does so
+
+
+def half_width(persistence: Any) -> Any:
+    """How many hidden states the stationary law covers on each side of its centre."""
+    return _DEVIATIONS / STEP * ((1 + persistence) / (1 - persistence)) ** 0.5
 
 
 def _log_gamma(x: Array) -> Array:

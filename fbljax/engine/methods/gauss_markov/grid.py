@@ -16,14 +16,13 @@ from fbljax.engine.methods.gauss_markov.lattice import (
     COUPLED,
     autocorrelation_time,
     chain_of,
-    half_width,
     law_ends,
     usual_state_count,
 )
 from fbljax.engine.methods.shared_nodes import corners, near_one_rows
 from fbljax.engine.methods.spans import peak_sharpness
 from fbljax.model.codes.base import Snr
-from fbljax.model.fading.diffusions import Diffusion
+from fbljax.model.fading.diffusions import Diffusion, half_width
 from fbljax.numerics.arrays import along, planned_length, xp
 from fbljax.numerics.lattices import PANEL, Panels, Trapezoid, trapezoid_step
 from fbljax.numerics.products import Layout

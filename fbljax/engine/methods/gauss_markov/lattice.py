@@ -5,11 +5,10 @@ import math
 from jax import Array
 
 from fbljax.engine.link import Link
-from fbljax.model.fading.diffusions import STEP, Diffusion
+from fbljax.model.fading.diffusions import Diffusion, half_width
 from fbljax.numerics.arrays import xp
 
 COUPLED = 12  # a gain is coupled to this many hidden states on each side of its likeliest one
-DEVIATIONS = 7.0  # how far to each side the stationary law counts
 
 
 def chain_of(link: Link) -> Diffusion:
@@ -28,11 +27,6 @@ def law_ends(link: Link, depth: Array | float) -> tuple[Array, Array]:
     """The lowest and the highest ln z at which the density is within `depth` e-folds of its peak."""
     outline = link.law.outline(xp.zeros_like(link.log_snr) + depth)
     return outline.low, outline.high
-
-
-def half_width(persistence: Array | float) -> Array | float:
-    """How many hidden states the stationary law covers on each side of its centre."""
-    return DEVIATIONS / STEP * ((1 + persistence) / (1 - persistence)) ** 0.5
 
 
 def usual_state_count(link: Link) -> int:
