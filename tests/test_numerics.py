@@ -15,7 +15,7 @@ from fbljax.numerics import elementary, special
 from fbljax.numerics.arrays import on_host, xp
 from fbljax.numerics.bessel import log_hyp0f1
 from fbljax.numerics.lattices import Trapezoid, trapezoid_step
-from fbljax.numerics.maxima import Terrain, locate_maximum
+from fbljax.numerics.maxima import SearchRange, locate_maximum
 from fbljax.numerics.newton import Search
 from fbljax.numerics.products import contract
 from fbljax.numerics.roots import find_root
@@ -107,7 +107,7 @@ def test_the_highest_of_several_hills_is_found_and_an_end_is_flagged():
     with on_host():
         top = np.array([2 * np.pi, 4 * np.pi, 100])
         peak = locate_maximum(
-            lambda x: 2 + xp.cos(x) / 2 - (x - top) ** 2 / 1000, Terrain(np.full(3, -8.0), 18.0, 32)
+            lambda x: 2 + xp.cos(x) / 2 - (x - top) ** 2 / 1000, SearchRange(np.full(3, -8.0), 18.0, 32)
         )
     assert_close(peak.x[:2], top[:2], 1e-7)
     assert peak.certain.tolist() == [True, True, False]

@@ -48,7 +48,7 @@ class _ShareOfDeepest(Question):
     def at_points(self, link: Link, values: Values) -> tuple:
         assert isinstance(link.fading, Empirical)
         service, policy, (u, log_weights) = link.service, link.power.allocate(link), link.atoms()
-        mass = xp.minimum(xp.cumsum(xp.exp(log_weights[:_FIRST_ATOMS]), 0), link.fading.handful())
+        mass = xp.minimum(xp.cumsum(xp.exp(log_weights[:_FIRST_ATOMS]), 0), link.fading.deepest_fades_share())
         log_psi = log_add(
             service.log_floor(), service.log_excess(Snr.from_log(policy.received(u[:_FIRST_ATOMS])))
         )

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from fbljax.model.codes.base import CERTAIN, Code, Snr
+from fbljax.model.codes.base import ERROR_FREE, Code, Snr
 from fbljax.model.shortcuts import drop_outdated, is_outdated
 from fbljax.numerics.arrays import xp
 from fbljax.numerics.special import q_function
@@ -144,7 +144,7 @@ class Ideal(Scheme):
     uses_code = False
 
     def send(self, snr: Snr) -> tuple[Array, Array]:
-        return snr.capacity, xp.full_like(self.setting, CERTAIN)
+        return snr.capacity, xp.full_like(self.setting, ERROR_FREE)
 
     @classmethod
     def may_be_negative(cls, code: Code) -> bool:

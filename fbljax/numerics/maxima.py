@@ -23,7 +23,7 @@ _REACH = 6  # values on each side of a window's centre
 _MOST_WINDOWS = 400
 
 
-class Terrain(NamedTuple):
+class SearchRange(NamedTuple):
     """Where the maximum lies, and how to look for it.
 
     Attributes:
@@ -75,7 +75,7 @@ class _Cells(NamedTuple):
         return _Cells(*(xp.pick(part, places) for part in self))
 
 
-def _cells(x: Array, values: Array, terrain: Terrain) -> tuple[_Cells, Array]:
+def _cells(x: Array, values: Array, search_range: SearchRange) -> tuple[_Cells, Array]:
     """The cells between the points, and whether any could hide a hill."""
     tops = values + slack(values)
     rises = values[1:] > values[:-1]
@@ -93,8 +93,8 @@ def _cells(x: Array, values: Array, terrain: Terrain) -> tuple[_Cells, Array]:
     bound = join(xp.fmax(bound[:1], outer[:1]), bound[1:-1], xp.fmax(bound[-1:], outer[1:]))
 
     may_hide = xp.zeros(values.shape[1:], bool)
-    if terrain.ceiling:
-        ceiling = terrain.ceiling(x[:-1], x[1:], values[:-1])
+    if search_range.ceiling:
+        ceiling = search_range.ceiling(x[:-1], x[1:], values[:-1])
         bound = xp.where(ceiling > -xp.inf, ceiling, bound)
         may_hide = (ceiling > -xp.inf).any(0)
     width = (x[1] - x[0]) * xp.where(rises, -1, 1)
@@ -129,13 +129,13 @@ class _Search(NamedTuple):
     windows: Any
 
 
-def locate_maximum(f: Function, terrain: Terrain, goal: Array | None = None) -> Peak:
+def locate_maximum(f: Function, search_range: SearchRange, goal: Array | None = None) -> Peak:
     """The highest peak of `f`, which takes trial values along a new first axis. It has no derivatives.
 
     A search for a `goal` by Newton's method needs the peak only to the square of its distance from that.
     """
-    low, high = xp.freeze((terrain.low, terrain.high))
-    tolerance = terrain.noise + by_precision(low, 1e-11, 1e-6)
+    low, high = xp.freeze((search_range.low, search_range.high))
+    tolerance = search_range.noise + by_precision(low, 1e-11, 1e-6)
 
     def margin(best: Array) -> Array:
         spare = 0.0 if goal is None else 0.003 * xp.fmin((best / goal - 1) ** 2, 1)
@@ -148,11 +148,11 @@ def locate_maximum(f: Function, terrain: Terrain, goal: Array | None = None) -> 
         step = xp.where(active, xp.abs(width) / _REACH, best.step)
         x = _window(centre, step)
         values = xp.once(f(x))
-        found = _top_of(values, centre, step, terrain.noise)
+        found = _top_of(values, centre, step, search_range.noise)
         is_better = ~(found.value < best.value - found.certain * tolerance * xp.abs(found.value))
         best = select(active & is_better, found, best)
 
-        finer, may_hide = _cells(x, values, terrain)
+        finer, may_hide = _cells(x, values, search_range)
         is_tiny = step < by_precision(step, 1e-13, 1e-6) * (1 + xp.abs(centre))
         settled = ~active | (found.certain & ~may_hide) | is_tiny
         covered = active & (xp.abs(cells.top + cells.width / 2 - centre) < xp.abs(width))
@@ -168,18 +168,18 @@ def locate_maximum(f: Function, terrain: Terrain, goal: Array | None = None) -> 
     def goes_on(state: _Search) -> Array:
         return state.active.any() & (state.windows < _MOST_WINDOWS)
 
-    x = low + (high - low) * along(np.linspace(0, 1, terrain.scan), low.ndim)
+    x = low + (high - low) * along(np.linspace(0, 1, search_range.scan), low.ndim)
     values = xp.once(f(x))
     defined = ~xp.isnan(values).any(0)
-    spare = xp.zeros((96 if terrain.ceiling else 16, *low.shape), low.dtype)
-    cells = _cells(x, values, terrain)[0].joined(_Cells(spare - xp.inf, spare, spare))
+    spare = xp.zeros((96 if search_range.ceiling else 16, *low.shape), low.dtype)
+    cells = _cells(x, values, search_range)[0].joined(_Cells(spare - xp.inf, spare, spare))
     zero = xp.zeros_like(low)
     none = Peak(zero - xp.inf, low, zero + 1, zero, defined)
     last = xp.while_loop(goes_on, open_window, _Search(cells, none, zero - xp.inf, defined, 0))
 
     peak = last.best._replace(value=xp.where(defined, last.best.value, xp.nan))
     is_highest = xp.maximum(last.lost, last.cells.bound[0]) <= peak.value + 100 * margin(peak.value)
-    is_inside = terrain.closed | ((peak.x > low) & (peak.x < high))
+    is_inside = search_range.closed | ((peak.x > low) & (peak.x < high))
     return peak._replace(certain=is_highest & is_inside & xp.isfinite(peak.value))
 
 

@@ -120,7 +120,7 @@ def _tolerance(plan: Plan, options: Options, values: Arrays, size: np.ndarray) -
     )
     best = 1e-6 if isinstance(options.fading, Empirical) or options.slowest else best
     tolerance = np.where(np.all(ranges, axis=0), best * size, 1e-5 * size - 9e-9)
-    spare = options.code.spare_bits / values["m"] * plan.spec.task.main.endswith("rate")
+    spare = options.code.bit_tolerance / values["m"] * plan.spec.task.main.endswith("rate")
     return np.maximum(tolerance, np.maximum(options.code.accuracy * size, spare))
 
 

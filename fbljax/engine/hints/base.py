@@ -15,11 +15,11 @@ from fbljax.model.parameters import PARAMETERS
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, xp
 from fbljax.numerics.elementary import LN2
-from fbljax.numerics.maxima import Terrain
+from fbljax.numerics.maxima import SearchRange
 from fbljax.numerics.newton import Search
 
 
-class Reception(NamedTuple):
+class SnrSummary(NamedTuple):
     """Roughly how the received SNR is distributed, which bounds where the best setting can lie.
 
     Attributes:
@@ -71,7 +71,7 @@ class Hints:
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether the excess, above any kink, is nearly a Gaussian in sqrt(ln(1 + g)) around `crest`."""
+        """Whether the excess, above any kink, is nearly a Gaussian in sqrt(ln(1 + g)) around `peak_snr`."""
         return False
 
     @property
@@ -111,7 +111,7 @@ class Hints:
         """A bound on how far ln ψ climbs above its value in the deepest fades."""
         return self.log_peak()
 
-    def crest(self, tilt: Array) -> Array:
+    def peak_snr(self, tilt: Array) -> Array:
         """The g at which the excess times (1 + g)^−tilt is largest."""
         return xp.zeros_like(self.service.a)
 
@@ -131,7 +131,7 @@ class Hints:
         """The x at which ψ has a kink, or enters or leaves a step. They do not depend on theta."""
         return []
 
-    def focus(self) -> Array | None:
+    def kink_or_step(self) -> Array | None:
         """The x of the only kink or step, or None if there is not just one."""
         return None
 
@@ -158,11 +158,11 @@ class Hints:
             return scheme.setting_of(xp.sinh(t / 2))
         return scheme.setting_of(parameter.low + 1 / (xp.exp(-t) + 1 / (parameter.high - parameter.low)))
 
-    def terrain(self, x: Reception) -> Terrain:
+    def search_range(self, x: SnrSummary) -> SearchRange:
         """The range of t in which the best `setting_at` lies, and how finely to scan it."""
-        return Terrain(xp.full_like(x.mean, -15), xp.full_like(x.mean, 15), 192)
+        return SearchRange(xp.full_like(x.mean, -15), xp.full_like(x.mean, 15), 192)
 
-    def lattice(self, x: Reception, clipped: bool, errors_only: bool) -> Lattice:
+    def lattice(self, x: SnrSummary, clipped: bool, errors_only: bool) -> Lattice:
         """One lattice of settings for all the links of a grid.
 
         Args:

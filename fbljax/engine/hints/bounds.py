@@ -2,13 +2,13 @@
 
 from jax import Array
 
-from fbljax.engine.hints.base import Hints, Reception
+from fbljax.engine.hints.base import Hints, SnrSummary
 from fbljax.engine.hints.normal import AtBest, AtError, AtRate
 from fbljax.model.codes.bounds import Achievable, Converse
 from fbljax.model.schemes import Adaptive, FixedRate, VariableRate
 from fbljax.numerics.arrays import xp
 from fbljax.numerics.elementary import LN2
-from fbljax.numerics.maxima import Terrain
+from fbljax.numerics.maxima import SearchRange
 from fbljax.numerics.special import log_expm1, log_q
 
 
@@ -40,11 +40,13 @@ class _AchievableAtError(_BoundAtError):
         service = xp.freeze(self.service)
         return [log_expm1((xp.maximum(service.setting, 0) ** 2 + 1) / (2 * service.length)) + LN2]
 
-    def terrain(self, x: Reception) -> Terrain:
+    def search_range(self, x: SnrSummary) -> SearchRange:
         """A large backoff is slow to integrate. Under a smooth law, an eps far below Ψ² gains nothing."""
-        terrain = super().terrain(x)
+        search_range = super().search_range(x)
         most = 4 * xp.arcsinh((4 + xp.sqrt(4 * x.depth)) / 4)
-        return terrain._replace(high=xp.where(x.width > 0, xp.minimum(terrain.high, most), terrain.high))
+        return search_range._replace(
+            high=xp.where(x.width > 0, xp.minimum(search_range.high, most), search_range.high)
+        )
 
 
 class _RoughAtError(Hints):
@@ -53,8 +55,8 @@ class _RoughAtError(Hints):
     def setting_at(self, t: Array) -> Array:
         return AtError(self.service).setting_at(t)
 
-    def terrain(self, x: Reception) -> Terrain:
-        return Terrain(xp.full_like(x.mean, -2), xp.full_like(x.mean, 11.5), 40, closed=True)
+    def search_range(self, x: SnrSummary) -> SearchRange:
+        return SearchRange(xp.full_like(x.mean, -2), xp.full_like(x.mean, 11.5), 40, closed=True)
 
 
 class _RoughAtRate(Hints):
@@ -63,9 +65,9 @@ class _RoughAtRate(Hints):
     def setting_at(self, t: Array) -> Array:
         return AtRate(self.service).setting_at(t)
 
-    def terrain(self, x: Reception) -> Terrain:
-        terrain = AtRate(self.service).terrain(x)
-        return terrain._replace(low=terrain.low - 3, high=terrain.high + 1)
+    def search_range(self, x: SnrSummary) -> SearchRange:
+        search_range = AtRate(self.service).search_range(x)
+        return search_range._replace(low=search_range.low - 3, high=search_range.high + 1)
 
 
 KNOWN: dict[tuple[type, type], type[Hints]] = {

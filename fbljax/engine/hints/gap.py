@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from jax import Array
 
-from fbljax.engine.hints.base import Hints, Lattice, Reception
+from fbljax.engine.hints.base import Hints, Lattice, SnrSummary
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import xp
-from fbljax.numerics.maxima import Terrain
+from fbljax.numerics.maxima import SearchRange
 from fbljax.numerics.newton import Search
 
 
@@ -36,8 +36,8 @@ class Shifted(Hints):
     def rise(self) -> Array:
         return self.plain.rise()
 
-    def crest(self, tilt: Array) -> Array:
-        return self.plain.crest(tilt) * xp.exp(self.gap)
+    def peak_snr(self, tilt: Array) -> Array:
+        return self.plain.peak_snr(tilt) * xp.exp(self.gap)
 
     def flat_below(self) -> Array:
         return self.plain.flat_below() + self.gap
@@ -51,8 +51,8 @@ class Shifted(Hints):
     def breaks(self) -> list[Array]:
         return [x + self.gap for x in self.plain.breaks()]
 
-    def focus(self) -> Array | None:
-        x = self.plain.focus()
+    def kink_or_step(self) -> Array | None:
+        x = self.plain.kink_or_step()
         return None if x is None else x + self.gap
 
     def panel_edges(self, law_slope: Array, a: Array) -> list[Array]:
@@ -65,11 +65,11 @@ class Shifted(Hints):
     def setting_at(self, t: Array) -> Array:
         return self.plain.setting_at(t)
 
-    def _less_gap(self, x: Reception) -> Reception:
+    def _less_gap(self, x: SnrSummary) -> SnrSummary:
         return x._replace(mean=x.mean - self.gap, top=x.top - self.gap)
 
-    def terrain(self, x: Reception) -> Terrain:
-        return self.plain.terrain(self._less_gap(x))
+    def search_range(self, x: SnrSummary) -> SearchRange:
+        return self.plain.search_range(self._less_gap(x))
 
-    def lattice(self, x: Reception, clipped: bool, errors_only: bool) -> Lattice:
+    def lattice(self, x: SnrSummary, clipped: bool, errors_only: bool) -> Lattice:
         return self.plain.lattice(self._less_gap(x), clipped, errors_only)

@@ -5,7 +5,7 @@ import itertools
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.engine.hints.base import Hints, Lattice, Reception
+from fbljax.engine.hints.base import Hints, Lattice, SnrSummary
 from fbljax.model.codes.base import Snr
 from fbljax.model.codes.normal import Normal
 from fbljax.model.schemes import Adaptive, FixedRate, Ideal, VariableRate
@@ -13,7 +13,7 @@ from fbljax.model.service import Service
 from fbljax.numerics.arrays import by_precision, shape_of, xp
 from fbljax.numerics.derivatives import as_root_of
 from fbljax.numerics.elementary import LN2
-from fbljax.numerics.maxima import Terrain
+from fbljax.numerics.maxima import SearchRange
 from fbljax.numerics.newton import Search
 from fbljax.numerics.roots import find_root
 from fbljax.numerics.special import log_expm1, log_q
@@ -111,7 +111,7 @@ class AtError(Smooth):
             return super().log_peak()
         return self.service.a * xp.maximum(_signed_rate(self.service, -1.0, self._log_snr_of_least_rate()), 0)
 
-    def crest(self, tilt: Array) -> Array:
+    def peak_snr(self, tilt: Array) -> Array:
         return self._snr_of_least_rate(self.service.setting * self.service.a / (self.service.a + tilt * LN2))
 
     def _flat_below_at(self, backoff: Array) -> Array:
@@ -158,7 +158,7 @@ class AtError(Smooth):
         lower = find_root(Partial(_signed_rate, self.service, -1.0), Search(least, 2.0, _LOWEST, least))
         return [upper.x, lower.x]
 
-    def focus(self) -> Array | None:
+    def kink_or_step(self) -> Array | None:
         return self._log_snr_of_zero_rate() if self.break_count == 1 else None
 
     def panel_edges(self, law_slope: Array, a: Array) -> list[Array]:
@@ -183,15 +183,15 @@ class AtError(Smooth):
     def setting_at(self, t: Array) -> Array:
         return 4 * xp.sinh(t / 4)
 
-    def terrain(self, x: Reception) -> Terrain:
+    def search_range(self, x: SnrSummary) -> SearchRange:
         # A smaller eps gains nothing once it is far below any Ψ, or leaves no rate. None above 0.8 is best.
         nats = Snr.from_log(x.mean + 3).nats + 1
         most = xp.sqrt(2 * self.service.a * (nats / LN2 + xp.abs(self.bonus)))
         if not self.code.log_term:
             most = xp.minimum(most, xp.sqrt(self.service.length) * nats)
-        return Terrain(xp.full_like(x.mean, -1.5), 4 * xp.arcsinh((7 + most) / 4), 32)
+        return SearchRange(xp.full_like(x.mean, -1.5), 4 * xp.arcsinh((7 + most) / 4), 32)
 
-    def lattice(self, x: Reception, clipped: bool, errors_only: bool) -> Lattice:
+    def lattice(self, x: SnrSummary, clipped: bool, errors_only: bool) -> Lattice:
         service = self.service
         capacity = Snr.from_log(x.mean).capacity
         margin = xp.log1p(capacity * xp.sqrt(service.m) / (1 + service.a * capacity))
@@ -225,7 +225,7 @@ class AtRate(Smooth):
     def breaks(self) -> list[Array]:
         return [self._log_snr_at(backoff) for backoff in (-8.0, 8.0)]
 
-    def focus(self) -> Array:
+    def kink_or_step(self) -> Array:
         return self._log_snr_beyond(self.service.setting, 0.0)
 
     def panel_edges(self, law_slope: Array, a: Array) -> list[Array]:
@@ -236,27 +236,27 @@ class AtRate(Smooth):
         return [*inner.values(), *outer]
 
     def tangent_search(self) -> Search:
-        step = self.focus()
+        step = self.kink_or_step()
         return Search(xp.broadcast_to(step, shape_of(step, self.service.theta)), 0.1, _LOWEST, 1e3)
 
     def setting_at(self, t: Array) -> Array:
         return Snr.from_log(t).capacity
 
-    def _guess(self, x: Reception) -> Array:
+    def _guess(self, x: SnrSummary) -> Array:
         """An initial guess at the coordinate of the best rate."""
         capacity = Snr.from_log(x.mean).capacity
         return log_expm1(LN2 / (1.3 / capacity + self.service.a / (3 + capacity)))
 
-    def terrain(self, x: Reception) -> Terrain:
+    def search_range(self, x: SnrSummary) -> SearchRange:
         def ceiling(start: Array, end: Array, value: Array) -> Array:
             """A higher rate has more errors, so R_E grows at most in proportion to it."""
             step_width = xp.sqrt((1 + 2 * xp.exp(-end)) / self.service.length)
             may_hide_hill = end - start > xp.maximum(step_width, x.width)
             return xp.where(may_hide_hill, value * self.setting_at(end) / self.setting_at(start), -xp.inf)
 
-        return Terrain(xp.minimum(self._guess(x) - 7, -9), xp.maximum(x.top, 1) + 1, 40, ceiling)
+        return SearchRange(xp.minimum(self._guess(x) - 7, -9), xp.maximum(x.top, 1) + 1, 40, ceiling)
 
-    def lattice(self, x: Reception, clipped: bool, errors_only: bool) -> Lattice:
+    def lattice(self, x: SnrSummary, clipped: bool, errors_only: bool) -> Lattice:
         top = xp.maximum(x.top, log_expm1(2 / xp.sqrt(self.service.length)) - 1.5)
         if errors_only:
             step = xp.clip(0.19 * x.width.min(), 1 / 36, 0.15)

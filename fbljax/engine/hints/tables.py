@@ -3,11 +3,11 @@
 import numpy as np
 from jax import Array
 
-from fbljax.engine.hints.base import Hints, Lattice, Reception
+from fbljax.engine.hints.base import Hints, Lattice, SnrSummary
 from fbljax.model.codes.table import CodeTable
 from fbljax.model.schemes import Adaptive, FixedRate, VariableRate
 from fbljax.numerics.arrays import along, join, shape_of, xp
-from fbljax.numerics.maxima import Terrain
+from fbljax.numerics.maxima import SearchRange
 from fbljax.numerics.quadrature import flat
 
 _LOST = -5.0  # a backoff below which nothing is decoded
@@ -74,10 +74,10 @@ class _AtError(_Table):
         count = int(np.clip(100 // self.table.rates.size, 3, 12))
         return join(*(self._thresholds(more) for more in 6 * np.linspace(0, 1, count) ** 1.5))
 
-    def terrain(self, x: Reception) -> Terrain:
-        return Terrain(xp.full_like(x.mean, -2), xp.full_like(x.mean, 10), 24, closed=True)
+    def search_range(self, x: SnrSummary) -> SearchRange:
+        return SearchRange(xp.full_like(x.mean, -2), xp.full_like(x.mean, 10), 24, closed=True)
 
-    def lattice(self, x: Reception, clipped: bool, errors_only: bool) -> Lattice:
+    def lattice(self, x: SnrSummary, clipped: bool, errors_only: bool) -> Lattice:
         return Lattice(self.setting_at, -3.0, 9.0, 0.25)
 
     def setting_at(self, t: Array) -> Array:

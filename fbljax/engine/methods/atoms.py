@@ -30,7 +30,7 @@ class AtomSum(Quadrature):
     def mean(self, f: Partial, link: Link, policy: Policy, rises: Array) -> Scaled:
         rules = graded_rules(link) if isinstance(policy, Constant) else None
         if rules:
-            spot = xp.freeze(policy).gain_for(xp.freeze(link).hints.focus())
+            spot = xp.freeze(policy).gain_for(xp.freeze(link).hints.kink_or_step())
             u, log_weights = rules.around(link.ranked(spot))
         else:
             u, log_weights = link.atoms()

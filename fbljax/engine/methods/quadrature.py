@@ -50,7 +50,7 @@ class Quadrature(PointMethod):
 
     def mean_outcomes(self, link: Link, policy: Policy) -> tuple[Scaled, Array]:
         """The mean error and success of a codeword. The rarer is integrated, so both keep their digits."""
-        if isinstance(policy, Constant) and link.service.code.is_step:
+        if isinstance(policy, Constant) and link.service.code.error_is_step:
             link = link.with_service(theta=xp.zeros((), link.log_snr.dtype))  # one mean serves every theta
         errors_are_rare = sent_at_mean_gain(link, policy)[1] > 0
         rare = self.mean(Partial(_outcome, link.service, errors_are_rare), link, policy, ~errors_are_rare)

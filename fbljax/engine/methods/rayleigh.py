@@ -37,8 +37,8 @@ def _window(link: Link, near_one: Array) -> _Window:
     snr = xp.exp(link.log_snr)
     # The density falls at (1 + g)/snr in ln(1 + g), which pulls the crest down. Guesses at the crest land on
     # alternate sides of it, so the last two enclose it.
-    below = hints.crest((1 + hints.crest(1 / snr)) / snr)
-    above = hints.crest((1 + below) / snr)
+    below = hints.peak_snr((1 + hints.peak_snr(1 / snr)) / snr)
+    above = hints.peak_snr((1 + below) / snr)
     curvature = link.service.a / LN2 + (1 + below) / snr
     least_curvature = xp.maximum(curvature - 1, 1e-9)  # dg/dy takes up to one from it
     lower, upper, rarest = (xp.sqrt(xp.log1p(g)) for g in (below, above, snr * (depth + hints.rise())))

@@ -83,8 +83,8 @@ def has_memoryless_kink(link: Link) -> bool:
 
 def has_memoryless_step(link: Link) -> bool:
     """Whether the mean error has a closed form outside its step, so that nodes are needed only across it."""
-    is_step = link.rests_on_mean_error and link.service.code.is_step
-    return is_step and not link.is_discrete and link.law.is_exponential()
+    error_is_step = link.rests_on_mean_error and link.service.code.error_is_step
+    return error_is_step and not link.is_discrete and link.law.is_exponential()
 
 
 def _trace_of(link: Link) -> Smoothed | None:

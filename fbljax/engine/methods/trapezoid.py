@@ -87,7 +87,7 @@ def _across_step(link: Link, rises: Array) -> _Sides:
     """The nodes for a fixed rate, whose error falls from one to zero between its two breaks."""
     hints = link.hints
     start, end = hints.breaks()
-    middle = hints.focus()
+    middle = hints.kink_or_step()
     assert middle is not None
     width = (end - middle) / _STEP_REACH
     coverage = cover(link, start, xp.zeros_like(start), xp.minimum(_rarity(link, start), _DEEPEST_ERROR))
@@ -135,7 +135,7 @@ class TrapezoidRule(Quadrature):
 
     def supports(self, link: Link) -> bool:
         service = link.service
-        one_cut = service.code.is_step if service.holds == "rate" else link.hints.break_count <= 1
+        one_cut = service.code.error_is_step if service.holds == "rate" else link.hints.break_count <= 1
         # The log term lifts the rate at g = 0, so the bound on ψ's peak, and with it the step, is far off.
         has_log_term = isinstance(service.code, Normal) and service.code.log_term
         return link.has_smooth_law and link.hints.smooth and one_cut and not has_log_term

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.engine.hints.base import Lattice, Reception
+from fbljax.engine.hints.base import Lattice, SnrSummary
 from fbljax.engine.link import Link
 from fbljax.engine.methods.base import Cost, GridMethod, Table, Term
 from fbljax.engine.methods.product import error_scale, rate_of, value_from_errors
-from fbljax.engine.solvers.settings import has_smooth_hills, reception
+from fbljax.engine.solvers.settings import has_smooth_hills
 from fbljax.model.codes.base import Snr
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, by_precision, planned_length, xp
@@ -62,7 +62,7 @@ class _Minimum(NamedTuple):
     error: Array
 
 
-def _lattice(link: Link, x: Reception) -> Lattice:
+def _lattice(link: Link, x: SnrSummary) -> Lattice:
     sends_no_negative_rate = link.service.clip or link.power.follows_setting
     return link.hints.lattice(x, sends_no_negative_rate, link.rests_on_mean_error)
 
@@ -71,7 +71,7 @@ def _setting_map(link: Link) -> Lattice:
     """The lattice for its map and its doubt, which do not depend on the reception."""
     if link.hints.choices:
         return Lattice(link.hints.setting_at, 0.0, link.hints.choices - 1.0, 1.0)
-    return _lattice(xp.freeze(link), Reception(*[xp.zeros(())] * 4))
+    return _lattice(xp.freeze(link), SnrSummary(*[xp.zeros(())] * 4))
 
 
 def _on_lattice(link: Link, plan: LatticePlan, mapped: Link) -> Link:
@@ -90,7 +90,7 @@ def plan_lattice(method: GridMethod, link: Link) -> LatticePlan:
     if link.hints.choices:
         plan = LatticePlan(0.0, 1.0, None, link.hints.choices)
     else:
-        _, low, high, step, _ = _lattice(link, reception(link))
+        _, low, high, step, _ = _lattice(link, snr_summary(link))
         count = planned_length((high - low) / step + 1, link.hints.lattice_size, 4)
         plan = LatticePlan(low, xp.maximum((high - low) / (count - 1), step), None, count)
     # If the settings depend on theta, those of the largest theta ask the most of the nodes.

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.engine.hints.base import Reception
+from fbljax.engine.hints.base import SnrSummary
 from fbljax.engine.link import Link
 from fbljax.engine.methods.atoms import graded_rules
 from fbljax.engine.methods.choice import rate_at_points
@@ -32,7 +32,7 @@ _BETWEEN_KINKS = 0.0015  # in the backoff
 _FARTHEST = 60.0  # no best t lies beyond plus or minus this
 
 
-def reception(link: Link) -> Reception:
+def snr_summary(link: Link) -> SnrSummary:
     """Roughly how the received SNR is distributed, which tells the hints where the best setting can lie."""
     mean = link.full(link.log_mean_snr)
     a = link.service.a
@@ -48,9 +48,9 @@ def reception(link: Link) -> Reception:
     snr = Snr.from_log(mean)
     if link.power.constant:
         depth = diversity * xp.log1p(snr.g * xp.minimum(2 * a, link.service.m))
-        return Reception(mean, link.log_snr + top, width, xp.minimum(a * snr.capacity, depth))
+        return SnrSummary(mean, link.log_snr + top, width, xp.minimum(a * snr.capacity, depth))
     depth = xp.minimum(a * snr.capacity + 1, cutoff_depth(link, snr))
-    return Reception(mean, link.log_snr + top + 6, width / (1 + a), depth)  # power can be hoarded for a gain
+    return SnrSummary(mean, link.log_snr + top + 6, width / (1 + a), depth)  # power can be hoarded for a gain
 
 
 def at_setting(link: Link, t: Array) -> Link:
@@ -73,10 +73,10 @@ class Scan(NamedTuple):
 
 def scan_settings(link: Link) -> Scan:
     """A coarse scan of every setting that could be the best. A recheck scans at other places."""
-    terrain = link.hints.terrain(reception(link))
+    search_range = link.hints.search_range(snr_summary(link))
     count = SCAN + 3 * (link.rule.refinement > 1)
-    low = link.full(terrain.low)
-    spacing = (terrain.high - low) / (count - 1)
+    low = link.full(search_range.low)
+    spacing = (search_range.high - low) / (count - 1)
     trials = low + spacing * along(np.arange(count, dtype=float), link.rank)
     rates = xp.once(rate_at_points(at_setting(link.with_refinement(_COARSE).with_order(0), trials)))
 
@@ -114,10 +114,10 @@ def branch_and_bound(link: Link, objective: Objective = rate_at_points, goal: Ar
     noise = link.hints.noise + 3e-8 * (graded_rules(link) is not None) + 3e-9 * link.has_memory
     if is_expensive:  # on a trace, gain after gain is switched on, and each makes a small kink
         noise = 3e-5 if is_recheck else noise + 1e-6 * link.is_discrete
-    terrain = link.hints.terrain(reception(link))
-    scan = terrain.scan + is_recheck * (terrain.scan // 4)
+    search_range = link.hints.search_range(snr_summary(link))
+    scan = search_range.scan + is_recheck * (search_range.scan // 4)
     return locate_maximum(
-        by_setting, terrain._replace(low=link.full(terrain.low), scan=scan, noise=noise), goal
+        by_setting, search_range._replace(low=link.full(search_range.low), scan=scan, noise=noise), goal
     )
 
 

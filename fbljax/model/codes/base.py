@@ -24,8 +24,8 @@ from fbljax.numerics.newton import Search
 from fbljax.numerics.roots import locate_root
 from fbljax.numerics.trees import register_by_attributes
 
-CERTAIN = 1e15  # the backoff of a codeword that is never lost
-SUREST = 1e6  # the largest backoff that a code gives
+ERROR_FREE = 1e15  # the backoff of a codeword that is never lost
+MOST_BACKOFF = 1e6  # the largest backoff that a code gives
 HOPELESS = -8.0  # the backoff below which a codeword is not worth sending
 FAINTEST = 1e-30  # the SNR that stands in for zero in a user's equation
 
@@ -74,11 +74,13 @@ class Code:
     # Of a mean over the fading, where that is worse than for the normal approximation: its relative error,
     # or its error in bits a codeword if that allows more.
     accuracy: ClassVar[float] = 0.0
-    spare_bits: ClassVar[float] = 0.0
+    bit_tolerance: ClassVar[float] = 0.0
     meets_error: ClassVar[bool] = True  # False if `at_error` can have less error than was asked for
     may_be_negative: ClassVar[bool] = True  # whether `rate` can be
     needs_float64: ClassVar[bool] = True
-    is_step: ClassVar[bool] = False  # whether at one rate the error goes from 1 in deep fades to 0 far above
+    error_is_step: ClassVar[bool] = (
+        False  # whether at one rate the error goes from 1 in deep fades to 0 far above
+    )
 
     equation: ClassVar[tuple[str, ...]] = ("rate", "backoff", "at_error", "best", "offered")
     # For each shortcut, the methods that it is derived from.
@@ -86,7 +88,15 @@ class Code:
         "rate": ("backoff",),
         "backoff": ("rate",),
         **dict.fromkeys(
-            ("at_error", "best", "_best", "_merit_at_rate", "may_be_negative", "needs_float64", "is_step"),
+            (
+                "at_error",
+                "best",
+                "_best",
+                "_merit_at_rate",
+                "may_be_negative",
+                "needs_float64",
+                "error_is_step",
+            ),
             ("rate", "backoff"),
         ),
         "rate_slope": ("rate", "backoff", "at_error"),
@@ -142,7 +152,7 @@ class Code:
 
     def small_rate(self, m: Any) -> Any:
         """What is added to an effective rate to judge its relative error, in bits per channel use."""
-        return 1e-3 + self.spare_bits / (self.accuracy * m) if self.spare_bits else 1e-3
+        return 1e-3 + self.bit_tolerance / (self.accuracy * m) if self.bit_tolerance else 1e-3
 
     def rate(self, snr: Snr, length: Array, backoff: Array) -> Array:
         """The rate at which the error is Q(backoff), in bits per complex channel use."""
@@ -151,12 +161,12 @@ class Code:
         return rate_by_search(type(self).backoff, self, snr, length, backoff)
 
     def backoff(self, snr: Snr, length: Array, rate: Array) -> Array:
-        """Q⁻¹ of the error at this rate, within ±`SUREST`."""
+        """Q⁻¹ of the error at this rate, within ±`MOST_BACKOFF`."""
         if not self._states("rate"):
             raise NotImplementedError(f"{type(self).__name__} must define rate or backoff")
         shortfall = Partial(_rate_shortfall, self, snr, length, rate)
         start = xp.zeros(shape_of(snr.g, length, rate, *self.parameters.values()), snr.g.dtype)
-        root = locate_root(shortfall, Search(start, 2.0, -SUREST, SUREST))
+        root = locate_root(shortfall, Search(start, 2.0, -MOST_BACKOFF, MOST_BACKOFF))
         moving = as_root_of(shortfall, xp.where(root.converged, root.x, 0), root.converged)
         return xp.where(root.converged, moving, root.x)
 
@@ -197,7 +207,7 @@ class Code:
             low = high - 45
         else:
             objective = Partial(Code._merit_at_backoff, self, snr, length, decay)
-            high = zero + math.asinh(SUREST)
+            high = zero + math.asinh(MOST_BACKOFF)
             low = zero + math.asinh(HOPELESS)
         place, value = golden_section(xp.freeze(objective), low, high)
         is_inside = (place > low + (1 if by_rate else 0.01)) & (place < high - 0.01) & (value > -1e3)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.model.codes.base import SUREST, Code, Follow, Snr
+from fbljax.model.codes.base import MOST_BACKOFF, Code, Follow, Snr
 from fbljax.model.codes.choice import imbalance
 from fbljax.model.codes.normal import Normal, guess_best_rate
 from fbljax.model.codes.random_coding import log_error_odds
@@ -56,7 +56,7 @@ class _Choice(NamedTuple):
 class _Bound(Code, ABC):
     """A bound states the number of rivals at an error, and the error at a number of rivals."""
 
-    spare_bits: ClassVar[float] = 0.02
+    bit_tolerance: ClassVar[float] = 0.02
     may_be_negative: ClassVar[bool] = False
 
     def __str__(self) -> str:
@@ -128,7 +128,7 @@ class _Bound(Code, ABC):
         condition = Partial(type(self)._condition, self, snr, length, decay, unit)
         rivals = follow(condition, found.rivals, ~xp.isnan(found.rivals))
         backoff = as_value_of(Partial(type(self)._backoff_at, self, snr, length, rivals), found.backoff)
-        return Snr.from_log(rivals).capacity / length, xp.minimum(backoff, SUREST)
+        return Snr.from_log(rivals).capacity / length, xp.minimum(backoff, MOST_BACKOFF)
 
 
 def _guess_best_rivals(snr: Snr, length: Array, decay: Array) -> tuple[Array, Array]:
@@ -160,7 +160,7 @@ class Converse(_Bound):
 
     def _backoff(self, g: Array, n: Array, rivals: Array) -> Array:
         y = chi_square_saddle(n, 1 + 1 / g, from_log_odds(rivals)) + xp.log1p(g)
-        return xp.once(xp.maximum(chi_square_score(n, 1 / g, y)[0], -SUREST))
+        return xp.once(xp.maximum(chi_square_score(n, 1 / g, y)[0], -MOST_BACKOFF))
 
 
 def _excess_odds(g: Array, n: Array, odds: Array, rivals: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from jax import Array
 from jax.tree_util import Partial
 
-from fbljax.model.codes.base import SUREST, Code, Follow, Snr
+from fbljax.model.codes.base import MOST_BACKOFF, Code, Follow, Snr
 from fbljax.model.codes.choice import imbalance
 from fbljax.model.fading.base import NEPERS_PER_DB
 from fbljax.numerics.arrays import by_precision, xp
@@ -68,7 +68,7 @@ class Normal(Code):
     needs_float64: ClassVar[bool] = False
     equation = (*Code.equation, *_TERMS)
     derived_from = Code.derived_from | {
-        name: (*Code.derived_from[name], *_TERMS) for name in ("rate_slope", "is_step")
+        name: (*Code.derived_from[name], *_TERMS) for name in ("rate_slope", "error_is_step")
     }
 
     def __str__(self) -> str:
@@ -79,7 +79,7 @@ class Normal(Code):
         return "normal" if type(self) is Normal else super().family
 
     @property
-    def is_step(self) -> bool:  # type: ignore[override]
+    def error_is_step(self) -> bool:  # type: ignore[override]
         return not self.log_term
 
     @property
@@ -124,18 +124,18 @@ class Normal(Code):
         snr = self._less_gap(snr)
         margin = (self._rate_at_half(snr, length) - rate) * (LN2 * xp.sqrt(length))
         backoff = margin / (self.root_dispersion(snr) + (snr.g == 0))
-        return xp.clip(xp.where(snr.g > 0, backoff, -xp.inf), -SUREST, SUREST)
+        return xp.clip(xp.where(snr.g > 0, backoff, -xp.inf), -MOST_BACKOFF, MOST_BACKOFF)
 
     def _best(self, snr: Snr, length: Array, decay: Array, follow: Follow) -> tuple[Array, Array]:
         """In standard deviations of the rate, where the choice depends on two numbers alone."""
         snr = self._less_gap(snr)
         deviation = self.root_dispersion(snr) / (LN2 * xp.sqrt(length))
         rate_at_half = self._rate_at_half(snr, length)
-        capacity = xp.minimum(rate_at_half / (deviation + (snr.g == 0)), SUREST)
+        capacity = xp.minimum(rate_at_half / (deviation + (snr.g == 0)), MOST_BACKOFF)
         scaled_decay = decay * deviation
         log_rate = _best_log_rate(*xp.freeze((capacity, scaled_decay)))
         rate = xp.exp(follow(Partial(_condition, capacity, scaled_decay), log_rate, ~xp.isnan(log_rate)))
-        return xp.where(capacity < SUREST, rate * deviation, rate_at_half), capacity - rate
+        return xp.where(capacity < MOST_BACKOFF, rate * deviation, rate_at_half), capacity - rate
 
 
 def log_snr_for(rate: Array, length: Array, backoff: Array) -> Array:

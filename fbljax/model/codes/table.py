@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from fbljax.model.codes import bch
-from fbljax.model.codes.base import CERTAIN, SUREST, Code, Snr
+from fbljax.model.codes.base import ERROR_FREE, MOST_BACKOFF, Code, Snr
 from fbljax.model.codes.choice import merit
 from fbljax.model.codes.curves import Curve, fit_curve
 from fbljax.model.codes.normal import log_snr_for
@@ -225,11 +225,11 @@ class CodeTable(Code):
         knots = self._knots(length)
         x = xp.log(snr.g + 1e-300)
         backoff = interpolate(x, knots.x, knots.backoff, code * knots.per_curve, knots.per_curve)
-        backoff = xp.clip(backoff, -SUREST, SUREST)
+        backoff = xp.clip(backoff, -MOST_BACKOFF, MOST_BACKOFF)
         if not self.is_strict:
             return backoff
-        least, most = (xp.array(y)[code] for y in np.clip(self.measured, -SUREST, SUREST).T)
-        return xp.where(backoff < least - 1e-9, -SUREST, xp.minimum(backoff, most))
+        least, most = (xp.array(y)[code] for y in np.clip(self.measured, -MOST_BACKOFF, MOST_BACKOFF).T)
+        return xp.where(backoff < least - 1e-9, -MOST_BACKOFF, xp.minimum(backoff, most))
 
     def thresholds(self, length: Array, backoff: Array, code: Array | None = None) -> Array:
         """The ln g at which the code at this place has this backoff; or each code, along a new first axis."""
@@ -265,7 +265,7 @@ class CodeTable(Code):
         sends = highest >= 0
         code = xp.maximum(highest, 0)
         own = self._listed_backoff(code, snr, length)
-        return xp.where(sends, xp.array(self.rates)[code], 0), xp.where(sends, own, CERTAIN)
+        return xp.where(sends, xp.array(self.rates)[code], 0), xp.where(sends, own, ERROR_FREE)
 
     def best(self, snr: Snr, length: Array, decay: Array) -> tuple[Array, Array]:
         codes = self._places(snr.g, length, decay)

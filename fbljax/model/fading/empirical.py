@@ -120,7 +120,7 @@ class Empirical(Discrete):
     def smoothed(self) -> Smoothed | None:
         return self.data.smoothed
 
-    def handful(self) -> Any:
+    def deepest_fades_share(self) -> Any:
         """The probability of the few deepest fades: five samples, or a quarter of a very short trace."""
         return self.data.handful
 
