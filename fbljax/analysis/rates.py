@@ -59,10 +59,10 @@ class EffectiveRate(GridQuestion):
         return method.cost(link)
 
     def plan(self, method: GridMethod, link: Link, values: Values) -> Any:
-        return method.plan(link)
+        return method.plan_ahead(link)
 
     def over_grid(self, method: GridMethod, link: Link, values: Values, plan: Any) -> tuple:
-        return (rate_of(method.table(link, plan), link.service),)
+        return (rate_of(method.tabulate(link, plan), link.service),)
 
 
 def _at_setting(question: Question, scheme: type[Scheme], arguments: dict[str, Any]) -> dict[str, Array]:

@@ -17,7 +17,6 @@ from fbljax.numerics.quadrature import flat, gauss_legendre
 T = TypeVar("T")
 PANEL = 16  # nodes
 _FREQUENCY = (13.0, 6.8)  # a gamma law of shape n has frequencies up to 13 + 6.8·sqrt(n) in its logarithm
-_USUAL_BLOCK = 80
 _MOST_NODES = 2048
 
 
@@ -58,6 +57,22 @@ class Trapezoid(NamedTuple):
         t = self.first + self.step * xp.minimum(number, self.size)
         stretch = xp.exp(self.knee - t)
         return t - stretch, self.step * (1 + stretch) * (number < self.size)
+
+
+class Widening(NamedTuple):
+    """A smooth map of a rule's nodes, which makes their steps `ratio` times as long above `start`."""
+
+    start: Array
+    ratio: Array
+
+    def end_for(self, high: Array) -> Array:
+        """Where a rule must end for its mapped nodes to reach `high`."""
+        return xp.minimum(high, self.start + (high - self.start) / self.ratio)
+
+    def apply(self, x: Array, weights: Array) -> tuple[Array, Array]:
+        beyond = xp.exp(xp.minimum(x - self.start, 80))
+        more = self.ratio - 1
+        return x + more * xp.log1p(beyond), weights * (1 + more * beyond / (1 + beyond))
 
 
 class Panels(NamedTuple):
@@ -109,9 +124,9 @@ class Blocks(NamedTuple):
     is_one: bool
 
     @classmethod
-    def of(cls, size: Array, order: int = 1, usual: int = _USUAL_BLOCK) -> "Blocks":
+    def of(cls, size: Array, order: int = 1, usual: int = 80) -> "Blocks":
         """For a rule of `size` nodes, of which each `order` belong together."""
-        length = planned_length(size, usual if order <= PANEL else order, math.lcm(order, 8), roomy=192)
+        length = planned_length(size, usual if order <= PANEL else order, math.lcm(order, 4), roomy=192)
         return cls(length, bool(xp.known(size <= length)))
 
     def sum(self, f: Callable[[Array], T], size: Array, rank: int) -> T:

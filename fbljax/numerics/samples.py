@@ -111,7 +111,7 @@ class Graded(NamedTuple):
         return self.top_points.size + 3 * (self._levels + 1) * _ORDER + 1
 
     def around(self, focus: Array) -> tuple[Array, Array]:
-        """Points and log-weights, along a new first axis, for a function with a kink or step at `kink_or_step`.
+        """Points and log-weights, along a new first axis, for a function with a kink or step at `focus`.
 
         No cell that is used is wider than its distance from the focus, down to the finest level.
         """

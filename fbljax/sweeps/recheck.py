@@ -1,6 +1,7 @@
 """A sweep's check on itself: a few points again, one by one, with more nodes, in float64."""
 
 import itertools
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -26,6 +27,7 @@ from fbljax.sweeps.plan import Plan
 from fbljax.sweeps.store.chunks import Tally
 
 _CORNERS, _INTERIOR = 64, 8
+_HEAD_START = 0.005  # seconds
 _SMALL_RATE = 1e-3  # errors are relative to |rate| plus this, as in "1e-8 relative + 1e-11"
 _SMALL = {"snr_db": 10.0, "violation": 1.0}
 _MAIN_RANGE = {
@@ -105,7 +107,10 @@ def sampling(plan: Plan) -> Iterator[Callable[[Reader], Iterator[Sample]]]:
     if "theta" in plan.spec.task.answers:
         yield lambda read: (_sample(plan, number, read) for number in variants)
         return
-    with in_background(partial(_sample, plan, number) for number in variants) as samples:
+    # The interpreter is first left to the sweep, until its kernels run.
+    pause = [partial(time.sleep, _HEAD_START)] * ("jax" in plan.backend)
+    with in_background([*pause, *(partial(_sample, plan, number) for number in variants)]) as results:
+        samples = (sample for sample in results if sample is not None)
         yield lambda _: samples
 
 

@@ -102,6 +102,18 @@ class GridMethod(Method):
         """True if the table is too rough for an answer, and only shows a search where to start."""
         return False
 
+    def plans_each_tile(self, link: Link) -> bool:
+        """True if a kernel should place its own nodes. It compiles more slowly, but takes fewer."""
+        return False
+
+    def plan_ahead(self, link: Link) -> Any:
+        """The plan, or None to leave it to `tabulate`."""
+        return None if self.plans_each_tile(link) else self.plan(link)
+
+    def tabulate(self, link: Link, plan: Any) -> Table:
+        """The table, by what `plan_ahead` gave."""
+        return self.table(link, self.plan(link) if plan is None else plan)
+
     @abstractmethod
     def plan(self, link: Link) -> Any:
         """A small pytree that places the nodes, and serves any tile of this link.

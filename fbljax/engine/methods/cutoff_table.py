@@ -106,6 +106,10 @@ class CutoffTable(GridMethod):
             Term(2 * _NODES * _CUTOFFS, laws),
         ]
 
+    def plans_each_tile(self, link: Link) -> bool:
+        """The depth of the cut-offs, and so the number of nodes, grows manyfold with theta."""
+        return True
+
     def plan(self, link: Link) -> CutoffPlan:
         link = xp.freeze(link)
         box = corners(link)

@@ -4,6 +4,7 @@ On nodes in received SNR, ψ depends on the service alone (the rows of F) and th
 the fading law alone (the columns of W), so Ψ = F @ W.
 """
 
+import math
 from functools import partial
 
 import numpy as np
@@ -29,6 +30,8 @@ from fbljax.numerics.lattices import Blocks
 from fbljax.numerics.products import contract
 from fbljax.numerics.special import q_function
 from fbljax.numerics.trees import pytree, static
+
+_FEW_COLUMNS = 4
 
 
 def row_means(service: Service, near_one: Array, snr: Snr, weights: Array) -> Array:
@@ -148,13 +151,17 @@ class SharedProduct(GridMethod):
             Term(nodes * (link.code_cost - 1), sent),
         ]
 
+    def plans_each_tile(self, link: Link) -> bool:
+        """With few columns F is nearly all the work, and a loop over blocks of nodes costs nothing."""
+        return math.prod(link.channel_shape) <= _FEW_COLUMNS and not link.is_discrete
+
     def plan(self, link: Link) -> ProductPlan:
         link = xp.freeze(link)
         box = corners(link)
         any_near_one = near_one_rows(box.service, link.order).any()
         placement = place_nodes(box, any_near_one | link.rests_on_mean_error)
         nodes = shared_nodes(link, placement)
-        blocks = Blocks.of(nodes.size, nodes.order)
+        blocks = Blocks.of(nodes.size, nodes.order, 16 if self.plans_each_tile(link) else 80)
         return ProductPlan(
             placement, least_served(box.hints.log_peak()), blocks, xp.known(any_near_one) is not False
         )

@@ -15,7 +15,7 @@ from fbljax.model.fading.base import Discrete
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import by_precision, stack, xp
 from fbljax.numerics.elementary import LN2
-from fbljax.numerics.lattices import Blocks, Panels, Trapezoid
+from fbljax.numerics.lattices import Blocks, Panels, Trapezoid, Widening
 from fbljax.numerics.quadrature import negligible_depth
 from fbljax.numerics.smoothing import Smoothed, shifted_lattice
 from fbljax.numerics.special import log_add
@@ -23,6 +23,7 @@ from fbljax.numerics.trees import pytree
 
 _DEEPEST = 700.0  # e-folds, beyond which a weight underflows
 _GUESS_SLOPE = 20.0  # the slope of ln ψ that a trace's lattice is made for beside a kink; by trial
+_PEAK_REACH = 3.0  # in x, above the peak of negative rates; by trial
 _STEP_ORDER = 48  # of the panels across a step, where a high order takes fewer nodes; by trial
 _STEP_PANEL = 11.0
 
@@ -46,7 +47,7 @@ def corners(link: Link) -> Link:
     return link.with_service(**ends, code=code)
 
 
-def _at_channel_ends(box: Link) -> Link:
+def at_channel_ends(box: Link) -> Link:
     """Of many mean SNRs only the least and the greatest, if no parameter of the law varies with them."""
     is_scaling = box.fading.given(box.log_snr) is box.fading
     if not is_scaling or any(np.size(x) > 1 for x in box.fading.parameters.values()):
@@ -63,6 +64,7 @@ class Placement:
         span: that of a trapezoid rule, or of panels that are as accurate.
         sharpness: the law's; or for a trace, the steepest slope of ln ψ that matters.
         largest_a: of theta·m, which sets how thin the layer beside a kink is.
+        widening: of a trapezoid rule, above the peak of negative rates that its steps are made for.
         whole: one if the nodes hold the whole law, and zero if they stop where ψ is on its floor.
     """
 
@@ -70,6 +72,7 @@ class Placement:
     sharpness: Array
     largest_a: Array
     whole: Array
+    widening: Widening | None = None
 
 
 def has_memoryless_kink(link: Link) -> bool:
@@ -104,7 +107,7 @@ def _slope_for_trace(box: Link, trace: Smoothed) -> Array:
 
 def place_nodes(box: Link, whole_law: Array) -> Placement:
     """For the `corners` of a link. Unless `whole_law` is set, the nodes stop where ψ is on its floor."""
-    box = _at_channel_ends(box)
+    box = at_channel_ends(box)
     hints = box.hints
     settled = xp.where(whole_law, xp.inf, hints.settled_above(negligible_depth(box.log_snr)).max())
     largest_a = box.service.a.max()
@@ -120,7 +123,15 @@ def place_nodes(box: Link, whole_law: Array) -> Placement:
     knee = span.knee.min() + 1.5 * box.is_plain  # by trial
     whole = 1.0 * (span.high.max() <= settled)
     span = Span(span.low.min(), knee, xp.minimum(span.high.max(), settled), span.step.min())
-    return Placement(span, sharpness.max(), largest_a, whole)
+    if hints.break_count:
+        return Placement(span, sharpness.max(), largest_a, whole)
+
+    wide_step = cover(box, flat.min(), xp.max(hints.rise() - hints.log_peak()), contrast).span.step.min()
+    peak = xp.log(hints.peak_snr(xp.full_like(contrast, 1e-30)).max() + 1e-30)
+    widening = Widening(xp.maximum(peak, knee) + _PEAK_REACH, xp.minimum(wide_step / span.step, 2.5))
+    return Placement(
+        span._replace(high=widening.end_for(span.high)), sharpness.max(), largest_a, whole, widening
+    )
 
 
 class SharedNodes(NamedTuple):
@@ -175,15 +186,16 @@ def shared_nodes(link: Link, placement: Placement) -> SharedNodes:
 
         return SharedNodes(above_kink, excesses.size, placement.whole)
 
-    rule: Panels | Trapezoid
-    whole = None if has_memoryless_step(link) else placement.whole
-    if has_memoryless_step(link):
-        rule = Panels.between(stack([*map(link.ranked, link.hints.breaks())]), _STEP_PANEL, _STEP_ORDER)
-    elif link.hints.break_count:
-        edges = link.hints.panel_edges(placement.sharpness, placement.largest_a)
-        rule = Panels.over(*placement.span, [*map(link.ranked, edges)])
-    else:
+    if widening := placement.widening:
         rule = Trapezoid.over(*placement.span)
-    return SharedNodes(
-        lambda numbers: _weights(link, *rule.at(numbers)), rule.size, whole, getattr(rule, "order", 1)
-    )
+        return SharedNodes(lambda n: _weights(link, *widening.apply(*rule.at(n))), rule.size, placement.whole)
+
+    if has_memoryless_step(link):
+        panels = Panels.between(stack([*map(link.ranked, link.hints.breaks())]), _STEP_PANEL, _STEP_ORDER)
+        return SharedNodes(
+            lambda numbers: _weights(link, *panels.at(numbers)), panels.size, None, panels.order
+        )
+
+    edges = link.hints.panel_edges(placement.sharpness, placement.largest_a)
+    panels = Panels.over(*placement.span, [*map(link.ranked, edges)])
+    return SharedNodes(lambda n: _weights(link, *panels.at(n)), panels.size, placement.whole, panels.order)

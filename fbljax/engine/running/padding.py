@@ -3,11 +3,14 @@
 A shape depends on the call alone, never on earlier ones, since padding can change a result's last digit.
 """
 
+import math
+
 import numpy as np
 
 from fbljax.engine.methods.base import Shape
 from fbljax.engine.running.jobs import Job
 
+_MOST_PADDED = 2**19  # points
 _SHORTEST = 11  # times powers of two, this avoids the round lengths that users choose
 
 
@@ -27,6 +30,9 @@ def is_small(job: Job, extents: Shape) -> bool:
 
 
 def padded_shape(job: Job, extents: Shape) -> Shape:
+    """A tile of very many results is not padded, since copying them out would then take longer."""
+    if math.prod(extents) > _MOST_PADDED and not job.kernel.rounds:
+        return extents
     return tuple(map(_generous if is_small(job, extents) else _snug, extents))
 
 

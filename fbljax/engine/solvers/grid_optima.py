@@ -15,7 +15,8 @@ from fbljax.engine.hints.base import Lattice, SnrSummary
 from fbljax.engine.link import Link
 from fbljax.engine.methods.base import Cost, GridMethod, Table, Term
 from fbljax.engine.methods.product import error_scale, rate_of, value_from_errors
-from fbljax.engine.solvers.settings import has_smooth_hills
+from fbljax.engine.methods.shared_nodes import at_channel_ends
+from fbljax.engine.solvers.settings import has_smooth_hills, snr_summary
 from fbljax.model.codes.base import Snr
 from fbljax.model.service import Service
 from fbljax.numerics.arrays import along, by_precision, planned_length, xp
@@ -68,7 +69,7 @@ def _lattice(link: Link, x: SnrSummary) -> Lattice:
 
 
 def _setting_map(link: Link) -> Lattice:
-    """The lattice for its map and its doubt, which do not depend on the reception."""
+    """The lattice for its map and its doubt, which do not depend on the SNR."""
     if link.hints.choices:
         return Lattice(link.hints.setting_at, 0.0, link.hints.choices - 1.0, 1.0)
     return _lattice(xp.freeze(link), SnrSummary(*[xp.zeros(())] * 4))
@@ -85,17 +86,19 @@ def lattice_cost(method: GridMethod, link: Link) -> Cost:
     return [*method.cost(link.with_service(setting=settings)), Term(24, link.shape)]
 
 
-def plan_lattice(method: GridMethod, link: Link) -> LatticePlan:
+def plan_lattice(method: GridMethod, link: Link, ahead: bool = False) -> LatticePlan:
+    """The lattice of settings. With `ahead`, nodes are placed now even if each tile could place its own."""
     link = xp.freeze(link)
     if link.hints.choices:
         plan = LatticePlan(0.0, 1.0, None, link.hints.choices)
     else:
-        _, low, high, step, _ = _lattice(link, snr_summary(link))
+        _, low, high, step, _ = _lattice(link, snr_summary(at_channel_ends(link)))
         count = planned_length((high - low) / step + 1, link.hints.lattice_size, 4)
         plan = LatticePlan(low, xp.maximum((high - low) / (count - 1), step), None, count)
     # If the settings depend on theta, those of the largest theta ask the most of the nodes.
     strictest = link.with_service(theta=link.service.theta.max())
-    return replace(plan, of_method=method.plan(_on_lattice(link, plan, strictest)))
+    place_nodes = method.plan if ahead else method.plan_ahead
+    return replace(plan, of_method=place_nodes(_on_lattice(link, plan, strictest)))
 
 
 def _minimum_of_values(values: Array, index: Array) -> _Minimum:
@@ -155,7 +158,7 @@ def _minimum_from_errors(service: Service, table: Table, index: Array, rate_at: 
 
 def best_over_grid(method: GridMethod, link: Link, plan: LatticePlan) -> GridBest:
     """The best setting."""
-    table = method.table(_on_lattice(link, plan, link), plan.of_method)
+    table = method.tabulate(_on_lattice(link, plan, link), plan.of_method)
     if link.hints.choices:
         index = xp.freeze(table.value).argmin(0)
         rate = rate_of(table._replace(value=xp.pick(table.value, index[None])[0]), link.service)

@@ -83,7 +83,9 @@ def plan_targets(method: GridMethod, link: Link, goal: Goal, optimise: bool) -> 
 
     # The highest limit is left out of the plan. Its Ψ may come out too low, which only makes a point decline.
     planned = _at_rows(link, goal, s) if goal.limit == LOWEST else at_decay(link, along(s, link.rank))
-    return TargetPlan(rows, s, plan_lattice(method, planned) if optimise else method.plan(planned))
+    return TargetPlan(
+        rows, s, plan_lattice(method, planned, ahead=True) if optimise else method.plan(planned)
+    )
 
 
 class _Levels(NamedTuple):
@@ -116,7 +118,7 @@ def _levels(method: GridMethod, link: Link, goal: Goal, plan: TargetPlan, optimi
         least = (values if link.hints.choices else values - 3 * slack(-values)).min(0)
         highest = rate_of(table._replace(value=least, trusted=None), link.service)
     else:
-        table = method.table(link, plan.of_rows)
+        table = method.tabulate(link, plan.of_rows)
         highest = rough = rate_of(table._replace(trusted=None), link.service)
         rate = rough if table.trusted is None else xp.where(table.trusted, rough, xp.nan)
     rough = xp.freeze(xp.where(xp.isnan(rate), rough, rate))

@@ -17,6 +17,7 @@ from fbljax.engine.solvers.settings import (
     has_smooth_hills,
     scan_settings,
     setting_unknown,
+    with_search_rule,
 )
 from fbljax.numerics.arrays import xp
 from fbljax.numerics.derivatives import as_value_of
@@ -38,8 +39,9 @@ def effort_of_search(link: Link) -> tuple[int, int]:
 
 def _climb(link: Link) -> tuple[Tuning, Array]:
     """By a scan and Newton's method: the best setting and its rate, with no derivatives."""
-    link = link.for_search()
-    scan = scan_settings(link)
+    tolerance = 1e-3 if link.rule.refinement > 1 else 2e-5  # a recheck compares the rate alone
+    scan = scan_settings(link.for_search())
+    link = with_search_rule(link).for_search()
 
     # Near its top, R_E bends over a range of t of about 1/(−ln Ψ). The search measures t in such units.
     unit = xp.once(1 / (1 + xp.abs(link.service.a * scan.rate) / 10))
@@ -54,7 +56,7 @@ def _climb(link: Link) -> tuple[Tuning, Array]:
 
     start = xp.zeros_like(scan.t)
     blank = blank_solution([start], 1, None)
-    found = solve_jointly(measure, [setting_unknown(start, unit)], blank, start == 0)
+    found = solve_jointly(measure, [setting_unknown(start, unit, tolerance)], blank, start == 0)
     rate = found.model.value
     is_highest = rate >= scan.rate - 0.01 * xp.abs(scan.rate)
     return Tuning(scan.t + unit * found.model.point[0], found.converged[0] & is_highest), rate
@@ -72,8 +74,8 @@ def best_at_points(link: Link, objective: Objective = rate_at_points) -> Best:
         peak = branch_and_bound(link, objective)
         tuning = Tuning(peak.x, peak.certain, peak)
         rate = peak.value
-        # That is a polynomial's top, and by the usual rule. Where this could show, take the mean itself.
-        if link.rule.refinement > 1 or (link.power.follows_setting and link.is_discrete):
-            rate = objective(at_setting(xp.freeze(link), peak.x))
+    # That is a polynomial's top, and by the usual rule. Where this could show, take the mean itself.
+    if link.rule.refinement > 1 or (link.power.follows_setting and link.is_discrete):
+        rate = objective(tuning.follow(xp.freeze(link).with_order(0)))
     rate = as_value_of(Partial(_at_best, Partial(objective), tuning, link), rate)
     return Best(between_kinks(tuning.follow(link, objective)), rate, xp.asarray(tuning.certain))

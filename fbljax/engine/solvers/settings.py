@@ -63,6 +63,16 @@ def has_smooth_hills(link: Link) -> bool:
     return link.has_smooth_law and link.hints.smooth and not (link.power.function or has_two_kinks)
 
 
+def with_search_rule(link: Link) -> Link:
+    """The link that a recheck searches on: by the usual rule, or a coarser one under optimal power.
+
+    The rate at its top hardly depends on that. Optimal power is promised to 1e-3 only, and is expensive.
+    """
+    if link.rule.refinement <= 1:
+        return link
+    return link.with_refinement(0.5 if link.power.follows_setting else 1)
+
+
 class Scan(NamedTuple):
     """About the best t, the highest rate seen, and the step between the settings tried."""
 
@@ -87,9 +97,9 @@ def scan_settings(link: Link) -> Scan:
     return Scan(low + spacing * (best + offset), rates.max(0), spacing)
 
 
-def setting_unknown(start: Array, unit: Array | float = 1.0) -> Unknown:
+def setting_unknown(start: Array, unit: Array | float = 1.0, tolerance: float = 2e-5) -> Unknown:
     """t, in multiples of `unit`, as the first unknown of a joint search."""
-    return peak(Search(start, 0.7 / unit, -_FARTHEST / unit, _FARTHEST / unit), 2e-5)
+    return peak(Search(start, 0.7 / unit, -_FARTHEST / unit, _FARTHEST / unit), tolerance)
 
 
 def _by_setting(objective: Objective, link: Link, t: Array) -> Array:
@@ -99,11 +109,11 @@ def _by_setting(objective: Objective, link: Link, t: Array) -> Array:
 def branch_and_bound(link: Link, objective: Objective = rate_at_points, goal: Array | None = None) -> Peak:
     """The highest peak of the objective over t, with no derivatives. `goal` is that of `locate_maximum`.
 
-    A recheck searches with the usual rule too, but scans at other places.
+    A recheck scans at other places.
     """
     is_recheck = link.rule.refinement > 1
     is_expensive = link.power.follows_setting
-    link = xp.freeze(link).with_order(0).with_refinement(0.5 if is_recheck and is_expensive else 1)
+    link = xp.freeze(with_search_rule(link)).with_order(0)
     by_setting = Partial(_by_setting, Partial(objective), link)
     if count := link.hints.choices:
         values = by_setting(along(np.arange(float(count)), link.rank))
