@@ -301,11 +301,11 @@ def join(*arrays: Array) -> Array:
     return xp.concatenate([x if x.shape[1:] == rest else xp.broadcast_to(x, (len(x), *rest)) for x in arrays])
 
 
-def planned_length(needed: Array, usual: int, multiple: int, roomy: int = 0) -> int:
+def planned_length(needed: Array | float, usual: int, multiple: int, roomy: int = 0) -> int:
     """`xp.count`, rounded up to a multiple, so that similar grids share a compiled kernel.
 
     In a kernel with room to spare it is at least the `usual` length, and `roomy`.
     """
     if xp.planning and xp.planning.is_roomy:
-        needed = max(needed, usual, roomy)  # type: ignore[call-overload]
+        needed = max(float(needed), usual, roomy)
     return multiple * xp.count(needed / multiple, -(-usual // multiple))

@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 def jvp_by_moving_leaves(f: Callable[[Any], T], numbers: Any, tangents: Any) -> tuple[T, T]:
     """`jax.jvp`, with no work for the leaves whose tangents are known to be zero."""
+    structure: Any
     leaves, structure = jax.tree.flatten(numbers)
     moving = {i: dx for i, dx in enumerate(structure.flatten_up_to(tangents)) if type(dx) is not SymbolicZero}
 
@@ -70,7 +71,8 @@ def _root_to_first_order_jvp(primals: tuple, tangents: tuple) -> tuple[Array, An
         scaled = jax.tree.map(lambda dx: dx if type(dx) is SymbolicZero else dx * (1 - by_x), tangents[0])
         return jvp_by_moving_leaves(lambda pair: pair[0](pair[1]), (f, x), (scaled, 0 * x + by_x))[1]
 
-    return x, _motion(*jax.vmap(along)(xp.arange(2, dtype=x.dtype)), moves)
+    change, slope = jax.vmap(along)(xp.arange(2, dtype=x.dtype))
+    return x, _motion(change, slope, moves)
 
 
 def as_root_of(f: Partial, x: Array, moves: Array, first_order: bool = False) -> Array:

@@ -32,7 +32,7 @@ class Model(NamedTuple):
 
     def moved(self, i: int, move: Array) -> "Model":
         """The model where unknown i is greater by `move`."""
-        row = self.curvatures[i] if i < len(self.curvatures) else [0.0] * len(self.point)
+        row: list = self.curvatures[i] if i < len(self.curvatures) else [0.0] * len(self.point)
         point = [x + move if j == i else x for j, x in enumerate(self.point)]
         slopes = [slope + curvature * move for slope, curvature in zip(self.slopes, row, strict=True)]
         return Model(point, self.value + move * (self.slopes[i] + slopes[i]) / 2, slopes, self.curvatures)

@@ -108,8 +108,9 @@ def sampling(plan: Plan) -> Iterator[Callable[[Reader], Iterator[Sample]]]:
         yield lambda read: (_sample(plan, number, read) for number in variants)
         return
     # The interpreter is first left to the sweep, until its kernels run.
-    pause = [partial(time.sleep, _HEAD_START)] * ("jax" in plan.backend)
-    with in_background([*pause, *(partial(_sample, plan, number) for number in variants)]) as results:
+    calls: list[Callable[[], Sample | None]] = [partial(time.sleep, _HEAD_START)] * ("jax" in plan.backend)
+    calls += [partial(_sample, plan, number) for number in variants]
+    with in_background(calls) as results:
         samples = (sample for sample in results if sample is not None)
         yield lambda _: samples
 

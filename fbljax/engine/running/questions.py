@@ -102,7 +102,7 @@ def answer(kernel: Kernel, options: Options, plan: Any, values: Values) -> Resul
     }
 
 
-def points_at(values: Values, results: Results, places: tuple[Array, ...]) -> Values:
+def points_at(values: Values, results: Results, places: tuple) -> Values:
     """The values at some places of a grid, along one axis, with the grid's guess at theta if it has one."""
     shape = shape_of(*values.values())
     guess = {name: xp.freeze(y) for name, y in results.items() if name == "theta"}

@@ -34,7 +34,8 @@ def log_spend(link: Link, policy: Policy) -> Array:
     """ln of the mean transmit SNR."""
     if isinstance(policy, Threshold) and link.has_smooth_law:
         return CutoffPanels().mean_of_sent(Partial(_power), link, policy).log()
-    return quadrature(link, Policy).mean(Partial(_power), link, policy, xp.array(True)).log()
+    general = quadrature(link, Policy)  # type: ignore[type-abstract]
+    return general.mean(Partial(_power), link, policy, xp.array(True)).log()
 
 
 def _log_underspend(link: Link, policy: Threshold, t: Array) -> Array:

@@ -205,7 +205,7 @@ def solve_over_grid(method: GridMethod, link: Link, goal: Goal, plan: TargetPlan
     place = row.astype(lattice.dtype)
     gap = Partial(_first_gap, goal, plan.rows, piece, place)
     root = _root_beside_row(gap, place, 4 + goal.may_be_stationary)
-    corner, stationary = _gaps(*xp.freeze((goal, plan.rows, piece, place)), root.offset)
+    corner, stationary = _gaps(aim, xp.freeze(plan.rows), xp.freeze(piece), place, root.offset)
     at_corner = corner > stationary
 
     tolerance, setting_tolerance = _tolerances(method, link)

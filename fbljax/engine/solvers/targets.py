@@ -170,6 +170,7 @@ def _initial_point(problem: _Problem) -> list[Array]:
         s = along(HILL_STARTS, len(np.broadcast_shapes(link.shape, goal.shape))) + xp.zeros_like(s)
     start = {"t": 0.0, "s": s}
     if isinstance(goal, LeastSnr):
+        assert problem.corner is not None
         s = xp.minimum(s, problem.corner) if "s" in problem.names else problem.corner
         shannon = log_expm1(xp.exp(goal.needed(s) - s) * LN2)
         start |= {"s": s, "log_snr": shannon - (link.log_mean_snr - link.log_snr)}

@@ -81,7 +81,7 @@ def _usual_states(link: Link) -> int:
 def _highest_peak(link: Link, extremes: _Extremes) -> Array:
     """The highest ln z at which a channel may linger to build a backlog."""
     reachable = law_ends(link, autocorrelation_time(link) * extremes.rise)[1]
-    return xp.minimum(extremes.peak_snr - link.log_snr, reachable)
+    return xp.minimum(extremes.crest - link.log_snr, reachable)
 
 
 def _state_range(link: Link, extremes: _Extremes) -> tuple[Array, Array]:
