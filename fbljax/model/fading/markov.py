@@ -113,7 +113,7 @@ class MarkovFading(Discrete):
         self.data = (Atoms(log_gains, xp.log(stationary)), states)
 
     def __repr__(self) -> str:
-        return f"MarkovFading({self.size} states)"
+        return f"{type(self).__name__}({self.size} states)"
 
     def atoms(self) -> Atoms:
         return self.data[0]

@@ -7,7 +7,7 @@ import pytest
 
 import fbljax as fbl
 
-LOGS = Path(__file__).parent / "data" / "logs"
+LOGS = Path(__file__).parents[1] / "data" / "logs"
 DB = {"unit": "db"}
 
 

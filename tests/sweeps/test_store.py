@@ -27,7 +27,7 @@ from fbljax.sweeps.store import streaming
 from fbljax.sweeps.store.chunks import Store
 from fbljax.sweeps.store.identity import differences, identify
 
-FIXTURE = Path(__file__).parent / "data" / "version1.zarr"
+FIXTURE = Path(__file__).parents[1] / "data" / "version1.zarr"
 FIXTURE_GRID = {"theta": [0, 0.01], "m": 200, "snr_db": [0, 5, 10], "ideal": True}
 TRACE = np.random.default_rng(0).exponential(size=12)
 

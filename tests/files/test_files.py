@@ -91,7 +91,7 @@ def test_axes_of_one_value_stay_axes_except_in_csv(tmp_path, ending):
 
 @pytest.mark.parametrize("ending", ENDINGS)
 def test_files_of_version_1_open(ending):
-    ds = fbl.load(Path(__file__).parent / "data" / f"version1{ending}")
+    ds = fbl.load(Path(__file__).parents[1] / "data" / f"version1{ending}")
     assert dict(ds.sizes) == {"theta": 2, "snr_db": 3}
     assert ds.converged.dtype == bool
     assert ds.effective_rate.units == "bit/channel use"

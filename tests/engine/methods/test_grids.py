@@ -33,7 +33,6 @@ CASES = {
     "traffic, ideal": (fbl.max_arrival_rate, TARGETS | {"ideal": True, "fading": fbl.LogNormal(sigma_db=6)}),
     "SNR": (fbl.min_snr, TARGETS | {"arrival_rate": np.geomspace(0.05, 6, 8)}),
 }
-COMPILED = ("Tang-Zhang", "optimal power", "traffic, fixed rate")
 
 
 def arguments(name):
@@ -80,9 +79,7 @@ def test_a_grid_gives_what_its_points_give_alone(name, shared, monkeypatch):
     assert_alike(grid, function(**link))
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in COMPILED)) for name in CASES]
-)
+@pytest.mark.parametrize("name", CASES)
 def test_jit_gives_what_numpy_gives(name):
     function, link = arguments(name)
     assert_alike(jax.jit(lambda m: function(**link | {"m": m}))(300.0), function(**link))

@@ -9,7 +9,7 @@ import pytest
 from experiments.paper import charts, features, figures, findings, table
 from experiments.paper.link import EXACT
 
-PAGE = Path(__file__).parents[1] / "docs" / "paper.md"
+PAGE = Path(__file__).parents[2] / "docs" / "paper.md"
 
 # The printed value, and the exact one from an independent integration.
 OPTIMA = {
