@@ -157,7 +157,7 @@ def test_a_worker_killed_on_the_way_changes_nothing(client, tmp_path, monkeypatc
 
 def test_plans_travel_with_their_functions_and_without_the_samples_of_a_trace(monkeypatch):
     plans, third = [], jnp.array(1 / 3)
-    monkeypatch.setattr(study, "make_plan", lambda spec: plans.append(cut(spec)) or plans[-1])
+    monkeypatch.setattr(study, "make_plan", lambda *given: plans.append(cut(*given)) or plans[-1])
     trace = fbl.Empirical(np.random.default_rng(0).exponential(size=500_000))
     laws = [fbl.Rician(k=2), fbl.LogNormal(sigma_db=3), trace]
     for options in (

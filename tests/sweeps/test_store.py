@@ -219,6 +219,7 @@ def test_arrays_inside_a_compiled_function_are_part_of_its_identity():
             "arrival_rate",
             "traffic",
             "bandwidth",
+            "doppler",
             "code",
             "snr",
             "fading",
@@ -275,7 +276,7 @@ def test_a_store_of_version_1_opens_and_resumes_with_its_own_chunks(tmp_path, wr
     assert old.effective_rate.sel(theta=0, snr_db=0) == pytest.approx(0.8603473823)
     copy = shutil.copytree(FIXTURE, tmp_path / "old.zarr")
     marks(copy)[1].unlink()
-    assert_same(fbl.sweep(**FIXTURE_GRID, store=copy), old.assign_attrs(code="normal"), 1e-8)
+    assert_same(fbl.sweep(**FIXTURE_GRID, store=copy), old.assign_attrs(code="normal", backend="numpy"), 1e-8)
     assert written == [1]
 
 

@@ -34,7 +34,7 @@ def stuck(*arguments):
     threading.Event().wait()
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-fbljax.engine.running.broadcast._host_tile = stuck
+fbljax.engine.running.concrete._interpret = stuck
 sys.exit(main())
 """
 

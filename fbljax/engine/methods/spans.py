@@ -25,9 +25,9 @@ class Span(NamedTuple):
 def peak_sharpness(sharpness: Array, height: Array) -> Array:
     """The peak exp(A·(2·sqrt(y) − y)) of negative rates adds (A + sqrt(A² + 4An))/4 to a law's sharpness n.
 
-    It is less skewed than a gamma law, and by trial half of that is enough.
+    It is less skewed than a gamma law, and by trial 55% of that is enough.
     """
-    return sharpness + 0.5 * (height + xp.sqrt(height * (height + 4 * sharpness))) / 4
+    return sharpness + 0.55 * (height + xp.sqrt(height * (height + 4 * sharpness))) / 4
 
 
 def depth_of(link: Link) -> float:

@@ -22,7 +22,7 @@ BACKENDS = ("auto", "jax", "numpy")
 CALLS_ON_A_DEVICE = 2  # at once: one computes while the other's results are copied
 
 _CPU_ROOM = 2**21  # elements that a tile's arrays may hold between them
-_BYTES_AN_ELEMENT = 40  # of a cost, on a device, with XLA's temporaries
+_BYTES_AN_ELEMENT = 24  # of a cost, on a device, with XLA's temporaries
 _FEWEST_SHARED = 16  # points
 # The elements from which work is compiled: point by point for each mean that is traced, and over a grid.
 WORTH_COMPILING = {"points": 2e7, "grid": 3e6}

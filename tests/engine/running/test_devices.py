@@ -102,6 +102,7 @@ def test_kernels_lower_for_cuda_without_callbacks_and_with_full_precision(name, 
 
     monkeypatch.setattr(devices, "compute_tiles", lower)
     monkeypatch.setattr(recheck, "compute_points", lambda *_: None)
+    monkeypatch.setattr("fbljax.sweeps.spec._require_affordable", lambda *_: None)
     grid = {"theta": np.linspace(0, 0.1, 20), "m": 100, "snr_db": np.arange(40), "dtype": "float32"}
     monkeypatch.setattr(jobs, "_CPU_ROOM", 2**30)
     with pytest.raises(Stop):
