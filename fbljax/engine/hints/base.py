@@ -26,13 +26,15 @@ class SnrSummary(NamedTuple):
         mean: the x at the mean gain.
         top: the highest x that matters.
         width: the narrowest feature of the law of x, or zero if it may have steps or atoms.
-        depth: the most that −ln Ψ reaches at any setting.
+        depth: about the most that −ln Ψ reaches at any setting.
+        deepest: a bound that it never passes at a given eps.
     """
 
     mean: Array
     top: Array
     width: Array
     depth: Array
+    deepest: Array | float = float("inf")
 
 
 class Lattice(NamedTuple):

@@ -186,7 +186,8 @@ class AtError(Smooth):
     def search_range(self, x: SnrSummary) -> SearchRange:
         # A smaller eps gains nothing once it is far below any Ψ, or leaves no rate. None above 0.8 is best.
         nats = Snr.from_log(x.mean + 3).nats + 1
-        most = xp.sqrt(2 * self.service.a * (nats / LN2 + xp.abs(self.bonus)))
+        a = self.service.a
+        most = xp.sqrt(2 * (xp.minimum(a * nats / LN2, x.deepest) + a * xp.abs(self.bonus)))
         if not self.code.log_term:
             most = xp.minimum(most, xp.sqrt(self.service.length) * nats)
         return SearchRange(xp.full_like(x.mean, -1.5), 4 * xp.arcsinh((7 + most) / 4), 32)

@@ -40,6 +40,11 @@ def law_knee(link: Link, bulk: Outline) -> Array:
     return link.log_snr + bulk.knee - xp.log1p(bulk.sharpness) / 2
 
 
+def rarity(link: Link, x: Array) -> Array:
+    """At least −ln of the chance of a fade below x, and not much more."""
+    return xp.maximum(3 - link.law.log_density(xp.minimum(x - 1, link.log_mean_snr) - link.log_snr), 0)
+
+
 class Coverage(NamedTuple):
     """A span, with the law's outline down to the negligible depth, and its sharpness where ψ matters."""
 

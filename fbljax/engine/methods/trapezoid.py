@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from fbljax.engine.link import Link
 from fbljax.engine.methods.quadrature import Quadrature
-from fbljax.engine.methods.spans import KNEE_MARGIN, Coverage, cover, depth_of, law_knee
+from fbljax.engine.methods.spans import KNEE_MARGIN, Coverage, cover, depth_of, law_knee, rarity
 from fbljax.model.codes.base import Snr
 from fbljax.model.codes.normal import Normal
 from fbljax.model.policies import Constant, Policy
@@ -78,11 +78,6 @@ def _sides(link: Link, coverage: Coverage, cut: Array, layer: Array, flat: Array
     return _Sides(cut, above, below, far_knee)
 
 
-def _rarity(link: Link, x: Array) -> Array:
-    """About −ln of the chance of a fade below x."""
-    return xp.maximum(3 - link.law.log_density(xp.minimum(x - 1, link.log_mean_snr) - link.log_snr), 0)
-
-
 def _across_step(link: Link, rises: Array) -> _Sides:
     """The nodes for a fixed rate, whose error falls from one to zero between its two breaks."""
     hints = link.hints
@@ -90,7 +85,7 @@ def _across_step(link: Link, rises: Array) -> _Sides:
     middle = hints.kink_or_step()
     assert middle is not None
     width = (end - middle) / _STEP_REACH
-    coverage = cover(link, start, xp.zeros_like(start), xp.minimum(_rarity(link, start), _DEEPEST_ERROR))
+    coverage = cover(link, start, xp.zeros_like(start), xp.minimum(rarity(link, start), _DEEPEST_ERROR))
     span = coverage.span
 
     # A steep law pulls the integrand's peak up the step, to this backoff, where it is narrow in y.
@@ -118,7 +113,7 @@ def _nodes(link: Link, rises: Array) -> Trapezoid | _Sides:
         minus_log_eps = (xp.maximum(service.held(), 0) + 1) ** 2 / 2 + 1
         contrast = hints.log_peak() + minus_log_eps * (service.m / service.length)
     else:  # with no floor, Ψ is about the chance of a fade below `flat` at least
-        contrast = _rarity(frozen, flat)
+        contrast = rarity(frozen, flat)
     coverage = cover(frozen, flat, hints.rise(), contrast)
     if not hints.break_count:
         return Trapezoid.over(*coverage.span)

@@ -17,9 +17,11 @@ from fbljax.engine.link import Link
 from fbljax.engine.methods.atoms import graded_rules
 from fbljax.engine.methods.choice import rate_at_points
 from fbljax.engine.methods.cutoff_panels import cutoff_depth
+from fbljax.engine.methods.spans import rarity
 from fbljax.model.codes.base import Snr
 from fbljax.numerics.arrays import along, xp
 from fbljax.numerics.derivatives import as_root_of
+from fbljax.numerics.elementary import LN2
 from fbljax.numerics.joint import Unknown, peak
 from fbljax.numerics.maxima import Peak, follow_peak, locate_maximum
 from fbljax.numerics.newton import Search
@@ -48,7 +50,10 @@ def snr_summary(link: Link) -> SnrSummary:
     snr = Snr.from_log(mean)
     if link.power.constant:
         depth = diversity * xp.log1p(snr.g * xp.minimum(2 * a, link.service.m))
-        return SnrSummary(mean, link.log_snr + top, width, xp.minimum(a * snr.capacity, depth))
+        summary = SnrSummary(mean, link.log_snr + top, width, xp.minimum(a * snr.capacity, depth))
+        if link.has_smooth_law:  # ψ is above 1/e in a fade below this
+            return summary._replace(deepest=1 + rarity(link, -xp.log1p(a / LN2)))
+        return summary
     depth = xp.minimum(a * snr.capacity + 1, cutoff_depth(link, snr))
     return SnrSummary(mean, link.log_snr + top + 6, width / (1 + a), depth)  # power can be hoarded for a gain
 
@@ -89,8 +94,9 @@ def scan_settings(link: Link) -> Scan:
     spacing = (search_range.high - low) / (count - 1)
     trials = low + spacing * along(np.arange(count, dtype=float), link.rank)
     rates = xp.once(rate_at_points(at_setting(link.with_refinement(_COARSE).with_order(0), trials)))
+    rates = xp.fmax(rates, -xp.inf)  # a hopeless setting can need too many nodes, and is then NaN
 
-    best = xp.clip(xp.fmax(rates, -xp.inf).argmax(0), 1, count - 2)
+    best = xp.clip(rates.argmax(0), 1, count - 2)
     before, middle, after = xp.pick(rates, best + along([-1, 0, 1], link.rank))
     to_top = (after - before) / (2 * (2 * middle - before - after))  # of a parabola
     offset = xp.where(xp.abs(to_top) <= 0.5, to_top, 0)

@@ -176,3 +176,11 @@ def test_a_sharp_corner_at_the_edge_of_a_window_is_not_lost():
     found = fbl.optimal_eps(**link)
     near = fbl.effective_rate(**link, eps=np.geomspace(0.8, 1.25, 41)[:, None] * np.asarray(found.eps)).max(0)
     assert found.converged.all() and np.all(near <= found.effective_rate * (1 + 1e-8))
+
+
+@pytest.mark.parametrize(("theta", "snr_db", "sigma_db"), [(0.92, 22, 6.5), (0.4, 16, 11), (1, 40, 1)])
+def test_the_best_eps_under_the_strictest_constraint_and_a_log_normal_law(theta, snr_db, sigma_db, backend):
+    link = {"theta": theta, "m": 75_000, "snr_db": snr_db}
+    found = fbl.optimal_eps(**link, fading=fbl.LogNormal(sigma_db=sigma_db))
+    scan = fbl.effective_rate(**link, eps=SCANS["eps"], fading=fbl.LogNormal(sigma_db=sigma_db))
+    assert found.converged and found.effective_rate >= scan.max() * (1 - 1e-8)
