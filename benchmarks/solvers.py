@@ -81,7 +81,7 @@ def measured() -> None:
     gains = np.random.default_rng(0).exponential(size=10**5)
     trace = fbl.Empirical(gains)
     rivals = [partial(fbl.sweep, **TARGETS, fading=law) for law in (None, trace)]
-    seconds = race(*rivals)
+    seconds = race(*rivals, rounds=2)
     rows = [
         [name, f"{spent * 1e3:.0f}", f"{spent / seconds[0]:.1f}", _design_error(rival(), samples)]
         for name, spent, rival, samples in zip(
