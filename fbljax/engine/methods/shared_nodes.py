@@ -48,12 +48,12 @@ def corners(link: Link) -> Link:
 
 
 def at_channel_ends(box: Link) -> Link:
-    """Of many mean SNRs only the least and the greatest, if no parameter of the law varies with them."""
+    """Only the least and the greatest mean SNR, along a new first axis, unless the law varies too."""
     is_scaling = box.fading.given(box.log_snr) is box.fading
     if not is_scaling or any(np.size(x) > 1 for x in box.fading.parameters.values()):
         return box
     ends = xp.array([box.log_snr.min(), box.log_snr.max()])
-    return replace(box, log_snr=ends.reshape(*[1] * (box.log_snr.ndim - 1), 2))
+    return replace(box, log_snr=ends.reshape(2, *[1] * box.rank))
 
 
 @pytree
@@ -165,7 +165,8 @@ class SharedNodes(NamedTuple):
 
 def _weights(link: Link, x: Array, widths: Array) -> tuple[Array, Array]:
     x, widths = jax.tree.map(xp.once, (x, widths))
-    log_density = link.law.log_density_at(x - link.log_snr, xp.exp(x) * xp.exp(-link.log_snr))
+    z = xp.once(xp.exp(x)) * xp.once(xp.exp(-link.log_snr))
+    log_density = link.law.log_density_at(x - link.log_snr, z)
     return x, widths * xp.fused_exp(log_density)
 
 

@@ -24,6 +24,7 @@ CALLS_ON_A_DEVICE = 2  # at once: one computes while the other's results are cop
 _CPU_ROOM = 2**21  # elements that a tile's arrays may hold between them
 _BYTES_AN_ELEMENT = 24  # of a cost, on a device, with XLA's temporaries
 _FEWEST_SHARED = 16  # points
+_LONG_SEARCH = 2e7  # elements
 # The elements from which work is compiled: point by point for each mean that is traced, and over a grid.
 WORTH_COMPILING = {"points": 2e7, "grid": 3e6}
 
@@ -169,7 +170,9 @@ def choose_job(
         if method and isinstance(question, GridQuestion) and question.accepts(method, link):
             cost = tuple(question.grid_cost(method, link, stand_ins))
             shared = Job(Kernel(question, method, rounds), shapes, cost, method.passes)
-            if 2 * shared.work < job.work:
+            # A step of a search takes several times as long for each element as a table does.
+            is_long_search = held > 1 and job.work > _LONG_SEARCH
+            if shared.work < job.work * (2 if is_long_search else 0.5):
                 job, threshold = shared, WORTH_COMPILING["grid"]
 
     needs_jax = "a gradient" if rounds else "a function of your own" if functions_in(options) else None

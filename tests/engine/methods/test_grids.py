@@ -172,3 +172,20 @@ def test_strict_rank_promotion_changes_nothing(backend):
         assert (slopes > 0).all()
     finally:
         jax.config.update("jax_numpy_rank_promotion", "allow")
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "SNR"])
+def test_the_snr_need_not_be_the_last_axis(name, shared):
+    function, link = arguments(name)
+    swapped = {key: np.atleast_2d(x).T if isinstance(x, np.ndarray) else x for key, x in link.items()}
+    found = function(**swapped)
+    assert shared
+    assert_alike(jax.tree.map(np.transpose, found), function(**link))
+
+
+@pytest.mark.parametrize(
+    ("name", "last"), [("eps", {"codewords": [1, 2, 4]}), ("rate", {"code": fbl.Normal(gap_db=[0, 3, 9])})]
+)
+def test_a_sweep_of_optima_with_an_axis_after_the_snr(name, last, shared):
+    ds = fbl.sweep(theta=THETA[:, 0], m=300, snr_db=SNR_DB, **{name: "optimal"}, **last)
+    assert shared and ds.accuracy_met and ds.converged.all()
