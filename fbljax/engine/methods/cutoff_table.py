@@ -99,10 +99,9 @@ class CutoffTable(GridMethod):
 
     def cost(self, link: Link) -> Cost:
         laws = shape_of(*link.fading.parameters.values())
-        arrays = (7 + link.code_cost) * (1 + link.power.follows_setting)  # the optimum holds twice as many
         return [
-            Term(16, link.shape),
-            Term(_NODES * arrays, link.service_shape),
+            Term(80 if link.power.follows_setting else 16, link.shape),  # by XLA's memory analysis
+            Term(_NODES * (7 + link.code_cost), link.service_shape),
             Term(2 * _CUTOFFS, np.broadcast_shapes(link.service_shape, laws)),
             Term(2 * _NODES * _CUTOFFS, laws),
         ]

@@ -165,6 +165,7 @@ TARGETS = {"theta": None, "delay": np.arange(2, 100), "violation": np.geomspace(
         pytest.param(TARGETS, marks=pytest.mark.slow),
         pytest.param({"rate": "optimal"}, marks=pytest.mark.slow),
         pytest.param({"eps": "optimal", "power": "optimal"}, marks=pytest.mark.slow),
+        pytest.param({"eps": "optimal", "power": "tang-zhang"}, marks=pytest.mark.slow),
         pytest.param({"eps": "optimal", "fading": fbl.Rayleigh(correlation=0.9)}, marks=pytest.mark.slow),
         pytest.param(TARGETS | {"snr_db": None, "arrival_rate": [0.5, 1]}, marks=pytest.mark.slow),
     ],
