@@ -30,7 +30,7 @@ _MOST_STEPS = 12
 def moving_law(fading: Any, doppler: Any) -> Fading:
     """The law that fades at these Doppler shifts, once both are checked."""
     law = Rayleigh() if fading is None else fading
-    if not (isinstance(law, Rayleigh | Nakagami) and law.has_equation_of(Rayleigh)):
+    if not any(isinstance(law, kind) and law.has_equation_of(kind) for kind in (Rayleigh, Nakagami)):
         raise ValueError(
             "doppler describes Clarke's model, which is Rayleigh fading or its extension to Nakagami's: "
             f"fading is {law}"
