@@ -129,6 +129,13 @@ def check_backend(backend: Any) -> str:
     return backend
 
 
+def _what_needs_jax(options: Options, rounds: Rounds) -> str | None:
+    """The part of the work that NumPy cannot do, in words for an error's message."""
+    if rounds:
+        return "a gradient"
+    return "a function of your own" if functions_in(options) else None
+
+
 def _choose_backend(asked: str, needs_jax: str | None, is_large: bool) -> str:
     """The choice never depends on earlier calls, so the same call always gives the same digits."""
     if asked == "numpy" and needs_jax:
@@ -153,7 +160,7 @@ def choose_job(
     backend: str = "auto",
     may_share: bool = True,
 ) -> Job:
-    """Numbers that vary along different axes form a grid, and share their nodes if that halves the work."""
+    """Numbers that vary along different axes form a grid, and share their nodes if that is much faster."""
     with on_host():
         stand_ins = {name: np.full([min(n, 2) for n in shape], 0.5) for name, shape in shapes}
         link = jax.tree.map(lambda leaf: np.broadcast_to(0.0, np.shape(leaf)), options).link(stand_ins)
@@ -175,7 +182,7 @@ def choose_job(
             if shared.work < job.work * (2 if is_long_search else 0.5):
                 job, threshold = shared, WORTH_COMPILING["grid"]
 
-    needs_jax = "a gradient" if rounds else "a function of your own" if functions_in(options) else None
     is_large = job.work > threshold * options.code.cost**0.35  # an expensive code is slower to compile too
     redo_backend = "numpy" if backend == "numpy" else "auto"
-    return job._replace(backend=_choose_backend(backend, needs_jax, is_large), redo_backend=redo_backend)
+    chosen = _choose_backend(backend, _what_needs_jax(options, rounds), is_large)
+    return job._replace(backend=chosen, redo_backend=redo_backend)
